@@ -1,0 +1,1 @@
+"""Uncertainty, bad data, observability, comparison and validation."""

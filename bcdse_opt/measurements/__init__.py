@@ -1,0 +1,1 @@
+"""Readings, their accuracy, pseudo-measurements, and their binding to the circuit."""

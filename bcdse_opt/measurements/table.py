@@ -1,0 +1,66 @@
+"""The meter table as arrays: what every reader produces and the estimator consumes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+UNITS = {
+    "v": "V",
+    "v_angle": "degrees",
+    "i": "A",
+    "i_angle": "degrees",
+    "p": "kW",
+    "q": "kvar",
+    "s": "kVA",
+    "pf": "",
+    "tap": "steps",
+    "status": "",
+}
+KINDS = tuple(UNITS)
+V, V_ANGLE, I, I_ANGLE, P, Q, S, PF, TAP, STATUS = range(len(KINDS))
+
+_PER_READING = ("id", "kind", "element", "terminal", "phase", "value", "sigma", "per_unit", "row")
+
+
+@dataclass(frozen=True)
+class MeterTable:
+    """Checked readings in the units of `UNITS`, in the order of their file."""
+
+    source: str  # the file, for messages
+    id: NDArray[np.object_]  # unique within a snapshot
+    kind: NDArray[np.int8]  # index into KINDS
+    element: NDArray[np.int32]  # index into `elements`
+    terminal: NDArray[np.int16]  # from 1
+    phase: NDArray[np.int16]  # index into `phases`
+    value: NDArray[np.float64]  # NaN where the meter did not report
+    sigma: NDArray[np.float64]  # positive wherever there is a value, but for a status
+    per_unit: NDArray[np.bool_]  # a voltage whose value and sigma still await the bus's base
+    row: NDArray[np.int32]  # in the file, for messages
+    elements: tuple[str, ...]  # in lower case; the class may be missing
+    phases: tuple[tuple[int, ...], ...]  # node numbers: none (a total), one, or two
+    snapshot: NDArray[np.int32] | None = None  # index into `times`; None without a time column
+    times: tuple[Any, ...] = ()  # in order of time, each as the result tables show it
+    notes: tuple[str, ...] = ()  # warnings from reading
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def take(self, rows: NDArray[Any] | slice) -> MeterTable:
+        """Some of the readings, with no time."""
+        columns = {name: getattr(self, name)[rows] for name in _PER_READING}
+        return replace(self, snapshot=None, times=(), **columns)
+
+    def snapshots(self) -> Iterator[tuple[Any, MeterTable]]:
+        """Each time with its readings. A table with no time column is one snapshot, at None."""
+        if self.snapshot is None:
+            yield None, self
+            return
+        order = np.argsort(self.snapshot, kind="stable")
+        ends = np.cumsum(np.bincount(self.snapshot, minlength=len(self.times)))
+        for time, start, end in zip(self.times, np.r_[0, ends], ends, strict=False):
+            yield time, self.take(order[start:end])

@@ -1,0 +1,1 @@
+"""The feeder: its elements, and their reduction to a per-unit circuit."""

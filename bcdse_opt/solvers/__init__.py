@@ -1,0 +1,1 @@
+"""IPOPT, Hachtel, the sparse factorisation and the choice of integer taps."""
