@@ -10,6 +10,9 @@ _EXPORTS = {
     "EstimationError": "errors",
     "InputError": "errors",
     "Network": "network.elements",
+    "demo_network": "demo",
+    "read_network": "io.networks",
+    "write_network": "io.networks",
 }
 __all__ = sorted(_EXPORTS)
 
