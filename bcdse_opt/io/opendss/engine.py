@@ -1,0 +1,101 @@
+"""The few calls into the OpenDSS engine's C interface. Only the child process imports this.
+
+It is the library under opendssdirect.py, whose own import takes longer than reading most feeders.
+"""
+
+import os
+from functools import cache
+from typing import Any
+
+from dss_python_backend import ffi, lib
+
+Handle = Any  # a pointer to one of the engine's objects
+
+_error = lib.Error_Get_NumberPtr()
+# The engine reuses these buffers from call to call.
+_doubles, _double_count = ffi.new("double**"), ffi.new("int32_t[4]")
+_integers, _integer_count = ffi.new("int32_t**"), ffi.new("int32_t[4]")
+
+
+class EngineError(Exception):
+    """What the engine said against a command."""
+
+
+def confine() -> None:
+    """No viewer, no shell, and whatever the engine writes lands in the working directory."""
+    lib.DSS_Set_AllowEditor(False)
+    lib.DSS_Set_AllowForms(False)
+    lib.DSS_Set_AllowDOScmd(False)
+    lib.DSS_Set_AllowChangeDir(False)
+    lib.DSS_Set_DataPath(os.fsencode(os.getcwd()))
+    check()
+
+
+def check() -> None:
+    """Raise the engine's pending error, if it has one."""
+    if _error[0]:
+        message = text(lib.Error_Get_Description())
+        _error[0] = 0
+        raise EngineError(" ".join(message.split()))
+
+
+def run(command: str) -> None:
+    lib.Text_Set_Command(command.encode())
+    if _error[0]:
+        check()
+
+
+def text(pointer: Any) -> str:
+    return ffi.string(pointer).decode(errors="replace") if pointer else ""
+
+
+def strings(function: Any, *arguments: Any) -> list[str]:
+    """Call a function that returns an array of strings."""
+    result, count = ffi.new("char***"), ffi.new("int32_t[4]")
+    function(result, count, *arguments)
+    values = [text(result[0][k]) for k in range(count[0])]
+    lib.DSS_Dispose_PPAnsiChar(result, count[1])
+    return values
+
+
+def floats(function: Any, *arguments: Any) -> list[float]:
+    """Call a function that returns an array of numbers."""
+    function(_doubles, _double_count, *arguments)
+    return ffi.unpack(_doubles[0], _double_count[0]) if _double_count[0] else []
+
+
+def integers(function: Any, *arguments: Any) -> list[int]:
+    """Call a function that returns an array of whole numbers."""
+    function(_integers, _integer_count, *arguments)
+    return ffi.unpack(_integers[0], _integer_count[0]) if _integer_count[0] else []
+
+
+def yprim(element: Handle) -> bytes:
+    """The element's admittance matrix, as complex doubles by column."""
+    lib.Alt_CE_Get_YPrim(_doubles, _double_count, element)
+    return ffi.buffer(_doubles[0], 8 * _double_count[0])[:]
+
+
+@cache
+def class_names() -> tuple[str, ...]:
+    return tuple(name.lower() for name in strings(lib.DSS_Get_Classes))
+
+
+def objects(kind: str) -> list[Handle]:
+    """Every object of a class, disabled ones too."""
+    if kind not in class_names():
+        return []
+    context, index = lib.ctx_Get_Prime(), class_names().index(kind) + 1
+    count = lib.Obj_GetCount(context, index)
+    return ffi.unpack(lib.Obj_GetListPointer(context, index), count) if count else []
+
+
+def property_numbers(element: Handle) -> dict[str, int]:
+    """The number of each property of the element's class, by its name in lower case."""
+    lib.Obj_Activate(element, False)
+    names = strings(lib.DSSElement_Get_AllPropertyNames)
+    return {name.lower(): number for number, name in enumerate(names, 1)}
+
+
+def name_of(element: Handle) -> str:
+    return text(lib.Obj_GetName(element)).lower() if element else ""
