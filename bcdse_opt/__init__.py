@@ -11,6 +11,7 @@ _EXPORTS = {
     "InputError": "errors",
     "Network": "network.elements",
     "demo_network": "demo",
+    "read_measurements": "io.meters",
     "read_network": "io.networks",
     "write_network": "io.networks",
 }

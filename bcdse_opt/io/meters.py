@@ -1,0 +1,203 @@
+"""Reading meter tables: from CSV, a workbook or a DataFrame; long, or a historian's export."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from datetime import tzinfo
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bcdse_opt.errors import InputError
+from bcdse_opt.io import historian, meter_frames
+from bcdse_opt.io.assembly import TableBuilder
+from bcdse_opt.io.cells import Chunk
+from bcdse_opt.io.dates import find_zone, stated_zone
+from bcdse_opt.io.delimited import ENCODING_OPTION
+from bcdse_opt.io.headers import REQUIRED, column_of, heading_defaults, locate_columns
+from bcdse_opt.io.meter_files import has_columns, long_chunks, open_sheet, with_unit
+from bcdse_opt.io.numbers import decimal_mark
+from bcdse_opt.io.sheet import Sheet, grids
+from bcdse_opt.measurements.findings import Findings
+from bcdse_opt.measurements.table import MeterTable
+
+FilePath = str | PathLike[str]
+
+
+@dataclass(frozen=True)
+class _Source:
+    """A table whose header is understood and whose rows are yet to be read."""
+
+    findings: Findings
+    chunks: Callable[[Findings], Iterator[Chunk]]  # starts from the top on each call
+    zone: str = ""  # as the heading of the time column gives it
+    point_is_usual: bool = True
+    guessed_encoding: str = ""
+    notes: tuple[str, ...] = ()
+
+    def decimal_mark(self) -> str:
+        name = self.findings.source
+        return decimal_mark(self.chunks(Findings(name)), name, self.point_is_usual)
+
+
+def read_measurements(
+    path: FilePath,
+    *,
+    tags: FilePath | pd.DataFrame | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+    timezone: str | tzinfo | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read a meter table into a DataFrame with one reading a row, to inspect, edit or estimate.
+
+    Values are in V, A, kW, kvar, kVA and degrees, and `sigma` is filled in from whatever accuracy
+    the file states. `attrs["warnings"]` lists what was doubtful.
+
+    Args:
+        path: a CSV, TSV or .xlsx file.
+        tags: for a historian's export, the table that says what each tag measures.
+        decimal: "." or ",", where the numbers do not show it.
+        day_first: whether 01/02/2026 is in February, where the dates do not show it.
+        timezone: the zone of times that have no offset, such as "America/Chicago".
+        sheet: the name of the sheet, where several hold a table.
+        encoding: the code page of a text file that is neither Unicode nor Windows-1252.
+
+    Raises:
+        InputError: naming the file, and every bad row with its cause.
+    """
+    table = load_table(
+        path,
+        tags=tags,
+        decimal=decimal,
+        day_first=day_first,
+        timezone=timezone,
+        sheet=sheet,
+        encoding=encoding,
+    )
+    return meter_frames.to_frame(table)
+
+
+def load_table(
+    meters: FilePath | pd.DataFrame | MeterTable,
+    *,
+    tags: FilePath | pd.DataFrame | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+    timezone: str | tzinfo | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> MeterTable:
+    """Checked readings from a file or a DataFrame, with the options of `read_measurements`."""
+    if isinstance(meters, MeterTable):
+        return meters
+    if decimal not in (None, ".", ","):
+        raise InputError(f"--decimal (in Python, decimal=) must be '.' or ',', not {decimal!r}")
+    zone = None if timezone is None else stated_zone(timezone)
+    if tags is None:
+        source = _long_source(meters, REQUIRED, sheet, encoding)
+    else:
+        source = _export_source(meters, _read_tags(tags, decimal, encoding), sheet, encoding)
+    builder = TableBuilder(source.findings, decimal or source.decimal_mark())
+    for chunk in source.chunks(source.findings):
+        builder.add(chunk)
+    table = builder.finish(day_first, zone or (find_zone(source.zone) if source.zone else None))
+    notes = source.notes + table.notes + _encoding_notes(source, table.elements)
+    return replace(table, notes=tuple(dict.fromkeys(notes)))
+
+
+def _path(given: object) -> Path:
+    if not isinstance(given, str | PathLike):
+        raise InputError(
+            f"a meter or tag table must be a path or a DataFrame, not {type(given).__name__}"
+        )
+    return Path(given).expanduser()
+
+
+def _long_source(
+    table: object, required: tuple[str, ...], sheet: str | None, encoding: str | None
+) -> _Source:
+    if isinstance(table, pd.DataFrame):
+        return _frame_source(table, required)
+    return _sheet_source(open_sheet(_path(table), has_columns(required), sheet, encoding), required)
+
+
+def _sheet_source(sheet: Sheet, required: tuple[str, ...]) -> _Source:
+    findings = Findings(sheet.source)
+    columns = locate_columns(sheet.header, required, sheet.where, findings)
+    unit, zone = heading_defaults(sheet.header, columns, sheet.where)
+    return _Source(
+        findings,
+        lambda findings: long_chunks(sheet, columns, unit, findings),
+        zone,
+        sheet.point_is_usual,
+        sheet.guessed_encoding,
+    )
+
+
+def _frame_source(frame: pd.DataFrame, required: tuple[str, ...]) -> _Source:
+    name = "the tag DataFrame" if required == historian.TAG_COLUMNS else "the meter DataFrame"
+    frame = meter_frames.with_named_index(frame)
+    header, findings = frame.columns.tolist(), Findings(name)
+    columns = locate_columns(header, required, name, findings)
+    unit, zone = heading_defaults(header, columns, name)
+    chunk = meter_frames.without_empty_rows(meter_frames.frame_chunk(frame, columns), required)
+    file, chunk, notes = meter_frames.traced(frame, with_unit(chunk, unit))
+    findings.source = file or name
+    return _Source(findings, lambda _: iter([chunk]), zone, notes=notes)
+
+
+def _read_tags(tags: object, decimal: str | None, encoding: str | None) -> historian.Tags:
+    source = _long_source(tags, historian.TAG_COLUMNS, None, encoding)
+    chunks = list(source.chunks(source.findings))
+    if not any(len(chunk.row) for chunk in chunks):
+        raise InputError(f"{source.findings.source}: the tag table has no tags")
+    whole = Chunk(
+        np.concatenate([chunk.row for chunk in chunks]),
+        {name: np.concatenate([c.columns[name] for c in chunks]) for name in chunks[0].columns},
+    )
+    # The option is about the export. It serves the tag table only where that is in doubt too.
+    try:
+        decimal = source.decimal_mark()
+    except InputError:
+        if decimal is None:
+            raise
+    return historian.check_tags(whole, decimal, source.findings)
+
+
+def _export_source(
+    export: object, tags: historian.Tags, name: str | None, encoding: str | None
+) -> _Source:
+    if isinstance(export, pd.DataFrame):
+        sheet = meter_frames.frame_sheet(export)
+    else:
+        sheet = open_sheet(_path(export), tags.score, name, encoding)
+    if {"id", "value"} <= set(map(column_of, sheet.header)):
+        long = _sheet_source(sheet, ("id", "value"))
+        return replace(
+            long,
+            chunks=lambda findings: historian.describe(long.chunks(findings), tags, findings),
+            notes=tags.notes,
+        )
+    findings = Findings(sheet.source)
+    layout = historian.wide_layout(sheet.header, tags, sheet.where, findings)
+
+    def chunks(findings: Findings) -> Iterator[Chunk]:
+        for rows, grid in grids(sheet, layout.times.get("time", 0), findings):
+            yield historian.unpivot(rows, grid, layout, tags)
+
+    _, zone = heading_defaults(sheet.header, layout.times, sheet.where)
+    return _Source(findings, chunks, zone, sheet.point_is_usual, sheet.guessed_encoding, tags.notes)
+
+
+def _encoding_notes(source: _Source, names: tuple[str, ...]) -> tuple[str, ...]:
+    """A guessed code page matters only if it decides how a name reads."""
+    if not source.guessed_encoding or all(map(str.isascii, names)):
+        return ()
+    example = next(name for name in names if not name.isascii())
+    return (
+        f"{source.findings.source}: read as {source.guessed_encoding}; if '{example}' is garbled, "
+        f"name the code page with {ENCODING_OPTION}",
+    )

@@ -1,0 +1,48 @@
+"""From a meter's stated accuracy to the standard deviation of its reading."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from bcdse_opt.measurements.table import I_ANGLE, KINDS, V_ANGLE
+
+# By kind: the default accuracy in percent, and the least sigma in the kind's unit.
+_ACCURACY = {
+    "v": (1.0, 0.01),
+    "v_angle": (1.0, 0.001),
+    "i": (5.0, 0.001),
+    "i_angle": (5.0, 0.001),
+    "p": (5.0, 0.001),
+    "q": (5.0, 0.001),
+    "s": (5.0, 0.001),
+    "pf": (3.0, 0.001),
+    "tap": (0.0, 0.1),
+    "status": (np.nan, np.nan),
+}
+DEFAULT_ERROR_PCT, SIGMA_FLOOR = np.array([_ACCURACY[kind] for kind in KINDS]).T
+PER_UNIT_FLOOR = 1e-5
+
+
+def sigma_from_accuracy(
+    kind: ArrayLike,
+    value: ArrayLike,
+    error_pct: ArrayLike,
+    offset: ArrayLike = 0.0,
+    per_unit: ArrayLike = False,
+) -> NDArray[np.float64]:
+    """sigma = (error_pct / 100 * |value| + offset) / 3, and at least the kind's floor.
+
+    An angle's size depends on the reference, so its percentage is of one radian, as in a phasor
+    measurement unit's total vector error. A status has no sigma and gets NaN.
+    """
+    codes = np.asarray(kind, dtype=np.intp)
+    size = np.where((codes == V_ANGLE) | (codes == I_ANGLE), np.degrees(1.0), np.abs(value))
+    floor = np.where(per_unit, PER_UNIT_FLOOR, SIGMA_FLOOR[codes])
+    return np.maximum((np.asarray(error_pct) / 100 * size + np.asarray(offset)) / 3, floor)
+
+
+def default_sigma(
+    kind: ArrayLike, value: ArrayLike, per_unit: ArrayLike = False
+) -> NDArray[np.float64]:
+    """The sigma of readings that state no accuracy. `kind` holds indices into `KINDS`."""
+    error_pct = DEFAULT_ERROR_PCT[np.asarray(kind, dtype=np.intp)]
+    return sigma_from_accuracy(kind, value, error_pct, per_unit=per_unit)

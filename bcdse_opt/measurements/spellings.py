@@ -1,0 +1,114 @@
+"""The words a meter table may use for kinds, phases, units, states and missing values.
+
+Every function takes stripped text in lower case, and returns None for what it does not know.
+"""
+
+import math
+import re
+
+from bcdse_opt.measurements.table import I_ANGLE, KINDS, PF, STATUS, TAP, V_ANGLE, I, P, Q, S, V
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split("|"))
+
+
+BLANK = _words(r"|-|--|---|–|—|.|?|na|n/a|n.a.|n.a|#n/a|#na|<na>|nan|-nan|nat|null|(null)|none|\n")
+# What spreadsheets and historians write in place of a reading.
+NO_READING = BLANK | _words(
+    "nil|missing|no data|nodata|no value|not available|unknown|(blank)|(empty)|#nv|#n/d|#n/b|n/d|"
+    "k.a.|#value!|#div/0!|#ref!|#num!|#null!|#name?|#wert!|bad|bad input|bad data|comm fail|"
+    "i/o timeout|scan off|shutdown|pt created|calc failed|intf shut|not connect|out of serv|"
+    "offline|invalid|error|over range|under range"
+)
+STATES = dict.fromkeys(_words("closed|close|on|true|yes"), 1.0) | dict.fromkeys(
+    _words("open|opened|off|false|no"), 0.0
+)
+
+_KINDS = {name: code for code, name in enumerate(KINDS)} | {
+    "voltage": V,
+    "voltage_angle": V_ANGLE,
+    "current": I,
+    "current_angle": I_ANGLE,
+    "active_power": P,
+    "reactive_power": Q,
+    "apparent_power": S,
+    "power_factor": PF,
+    "tap_position": TAP,
+}
+
+_ANGLE = dict.fromkeys(_words("deg|degree|degrees|°|º"), 1.0) | dict.fromkeys(
+    _words("rad|radian|radians"), 180 / math.pi
+)
+PER_UNIT = {"pu": 1.0, "p.u.": 1.0, "p.u": 1.0, "per unit": 1.0, "%": 0.01}
+# Letter case is ignored, so the prefix m means mega for a power and milli for a current.
+UNIT_FACTORS: dict[int, dict[str, float]] = {
+    V: {"v": 1.0, "kv": 1e3, "volt": 1.0, "volts": 1.0} | PER_UNIT,
+    V_ANGLE: _ANGLE,
+    I: {"a": 1.0, "ka": 1e3, "ma": 1e-3, "amp": 1.0, "amps": 1.0, "ampere": 1.0, "amperes": 1.0},
+    I_ANGLE: _ANGLE,
+    P: {"w": 1e-3, "kw": 1.0, "mw": 1e3, "watt": 1e-3, "watts": 1e-3},
+    Q: {"var": 1e-3, "kvar": 1.0, "mvar": 1e3, "vars": 1e-3, "kvars": 1.0, "mvars": 1e3},
+    S: {"va": 1e-3, "kva": 1.0, "mva": 1e3},
+    PF: {"1": 1.0, "pf": 1.0} | PER_UNIT,
+    TAP: dict.fromkeys(_words("1|step|steps|position|pos|tap|taps"), 1.0),
+    STATUS: dict.fromkeys(_words("1|bool|boolean|state|status"), 1.0),
+}
+UNIT_ADVICE = (
+    "V, kV or pu",
+    "degrees or rad",
+    "A or kA",
+    "degrees or rad",
+    "W, kW or MW",
+    "var, kvar or Mvar",
+    "VA, kVA or MVA",
+    "% or no unit",
+    "steps or no unit",
+    "no unit",
+)
+
+_NODES = {"a": 1, "b": 2, "c": 3, "n": 4, "g": 0}
+_NODE = r"([abcng]|l[123]|\d{1,4}(?!\d))"
+_PHASE = re.compile(rf"\.?{_NODE}(?:[-–_./, ]*{_NODE})?")
+_TOTAL = _words("abc|a-b-c|a,b,c|1.2.3|123|l1l2l3|total|tot|sum|all|3ph|3p")
+
+
+def kind_code(text: str) -> int | None:
+    """The index into `KINDS`."""
+    return _KINDS.get(re.sub(r"[\s-]+", "_", text))
+
+
+def terminal_number(text: str) -> int | None:
+    """A terminal from 1; an empty cell means the first."""
+    if text in NO_READING:
+        return 1
+    match = re.fullmatch(r"\+?0*([1-9]\d{0,2})(?:[.,]0*)?", text)
+    return int(match[1]) if match else None
+
+
+def phase_nodes(text: str) -> tuple[int, ...] | None:
+    """No node for a total, one for a phase, two for a pair. Ground is left out."""
+    if text in NO_READING or text in _TOTAL:
+        return ()
+    match = _PHASE.fullmatch(re.sub(r"^ph(ase)?[\s_]*", "", text))
+    if not match:
+        return None
+    first, second = (
+        _NODES[node] if node in _NODES else int(node.lstrip("l")) for node in match.groups("g")
+    )
+    if first in (0, second):
+        return None
+    return (first, second) if second else (first,)
+
+
+def phase_text(nodes: tuple[int, ...]) -> str:
+    """The spelling that `phase_nodes` reads back."""
+    if all(node <= 4 for node in nodes):
+        text = "".join("abcn"[node - 1] for node in nodes)
+        return "n-a" if text == "na" else text
+    return "-".join(map(str, nodes))
+
+
+def unit_factor(kind: int, text: str) -> float | None:
+    """What turns a value in this unit into the kind's own."""
+    return 1.0 if text in NO_READING else UNIT_FACTORS[kind].get(text)
