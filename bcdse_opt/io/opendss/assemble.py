@@ -80,11 +80,10 @@ def _transformers(records: Records, frequency: float, notes: Notes) -> tuple[Tra
 
 
 def _buses(records: Records) -> tuple[Bus, ...]:
-    # The engine gives a bus that was dead during CalcVoltageBases the first base in the list.
-    dead = records["dead_buses"]
+    unbased = records["unbased"]
     return tuple(
         [
-            Bus(name, round(kv * sqrt(3), 12) if kv > 0 and name not in dead else None, x, y)
+            Bus(name, round(kv * sqrt(3), 12) if kv > 0 and name not in unbased else None, x, y)
             for name, kv, x, y in records["buses"]
         ]
     )

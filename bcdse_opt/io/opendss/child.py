@@ -3,23 +3,25 @@
 import gc
 import os
 import pickle
-import sys
 import threading
 from pathlib import Path
 from typing import Any
 
 from bcdse_opt.errors import InputError
-from bcdse_opt.io.opendss import engine
+from bcdse_opt.io.opendss import engine, limits
 from bcdse_opt.io.opendss.extract import extract
 from bcdse_opt.io.opendss.progress import Progress
+from bcdse_opt.io.opendss.script import run_master
+from bcdse_opt.io.opendss.session import Session
 
 
 def read(master: Path) -> dict[str, Any]:
-    progress = Progress(Path("progress"))
+    session = Session(Progress(Path("progress")), home=master.parent, folder=master.parent)
     engine.confine()
     try:
-        engine.run(f'redirect "{master}"')
-        return extract(progress.step) | {"notes": [], "dead_buses": set()}
+        run_master(session, master)
+        records = extract(session.progress.step)
+        return records | {"notes": list(session.notes.values()), "unbased": session.unbased}
     except engine.EngineError as error:
         return {"error": f"{master}: {error}"}
     except InputError as error:
@@ -34,7 +36,9 @@ def exit_with_parent() -> None:
 def main() -> None:
     gc.disable()
     threading.Thread(target=exit_with_parent, daemon=True).start()
-    Path("records.part").write_bytes(pickle.dumps(read(Path(sys.argv[1])), protocol=5))
+    master, limits_in_force = pickle.loads(Path("request").read_bytes())
+    vars(limits).update(limits_in_force)
+    Path("records.part").write_bytes(pickle.dumps(read(Path(master)), protocol=5))
     os.replace("records.part", "records")
     os._exit(0)  # the engine would take as long to free a circuit as to parse it
 

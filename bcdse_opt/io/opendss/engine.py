@@ -3,11 +3,12 @@
 It is the library under opendssdirect.py, whose own import takes longer than reading most feeders.
 """
 
-import os
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from dss_python_backend import ffi, lib
+
+from bcdse_opt.io.opendss import limits
 
 Handle = Any  # a pointer to one of the engine's objects
 
@@ -27,7 +28,7 @@ def confine() -> None:
     lib.DSS_Set_AllowForms(False)
     lib.DSS_Set_AllowDOScmd(False)
     lib.DSS_Set_AllowChangeDir(False)
-    lib.DSS_Set_DataPath(os.fsencode(os.getcwd()))
+    lib.DSS_Set_DataPath(b".")
     check()
 
 
@@ -40,9 +41,29 @@ def check() -> None:
 
 
 def run(command: str) -> None:
-    lib.Text_Set_Command(command.encode())
+    lib.Text_Set_Command(encode(command))
     if _error[0]:
         check()
+
+
+def encode(script: str) -> bytes:
+    """Whether the engine matches accented names across letter case depends on the locale."""
+    return (script if script.isascii() else script.lower()).encode()
+
+
+def substitute(value: str) -> str:
+    """`value`, or what it stands for if it is one of the script's variables."""
+    if not value.startswith("@") or '"' in value:
+        return value
+    run(f'var "{value}"')
+    return text(lib.Text_Get_Result())
+
+
+def list_buses() -> None:
+    """Number the nodes, and refuse too many before any matrix is built."""
+    run("makebuslist")
+    if lib.Circuit_Get_NumNodes() > limits.NODES:
+        raise EngineError(f"the circuit has more than the limit of {limits.NODES:,} nodes")
 
 
 def text(pointer: Any) -> str:
@@ -79,6 +100,38 @@ def yprim(element: Handle) -> bytes:
 @cache
 def class_names() -> tuple[str, ...]:
     return tuple(name.lower() for name in strings(lib.DSS_Get_Classes))
+
+
+@cache
+def command_names() -> tuple[str, ...]:
+    numbers = range(1, lib.DSS_Executive_Get_NumCommands() + 1)
+    return tuple(text(lib.DSS_Executive_Get_Command(k)).lower() for k in numbers)
+
+
+@cache
+def option_names() -> tuple[str, ...]:
+    numbers = range(1, lib.DSS_Executive_Get_NumOptions() + 1)
+    return tuple(text(lib.DSS_Executive_Get_Option(k)).lower() for k in numbers)
+
+
+@cache
+def property_names(kind: str) -> tuple[str, ...]:
+    """In lower case and in order. Only an object can tell them, so one is made out of the way."""
+    spare = _spare_context()
+    lib.Obj_Activate(lib.Obj_New(spare, class_names().index(kind) + 1, b"x", True, False), False)
+    names = strings(partial(lib.ctx_DSSElement_Get_AllPropertyNames, spare))
+    return tuple(name.lower() for name in names)
+
+
+@cache
+def _spare_context() -> Handle:
+    context = lib.ctx_New()
+    lib.ctx_Text_Set_Command(context, b"new circuit.spare")
+    return context
+
+
+def active_class() -> str:
+    return text(lib.ActiveClass_Get_ActiveClassName()).lower()
 
 
 def objects(kind: str) -> list[Handle]:

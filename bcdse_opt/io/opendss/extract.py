@@ -4,7 +4,7 @@ from collections.abc import Callable
 from itertools import product
 from typing import Any
 
-from bcdse_opt.io.opendss import engine, limits
+from bcdse_opt.io.opendss import engine
 from bcdse_opt.io.opendss.engine import EngineError, Handle, floats, integers, lib, text
 
 Record = dict[str, Any]
@@ -157,9 +157,7 @@ def _rebuild(frequency: float, everything: bool) -> None:
     for kind in _GENERATORS:
         for element in engine.objects(kind):
             lib.Alt_CE_Close(element, 1, 0)  # marks it stale, so its output is worked out anew
-    engine.run("makebuslist")
-    if lib.Circuit_Get_NumNodes() > limits.NODES:
-        raise EngineError(f"the circuit has more than the limit of {limits.NODES:,} nodes")
+    engine.list_buses()
     lib.YMatrix_BuildYMatrixD(2, 1)
     engine.check()
 

@@ -37,7 +37,7 @@ def _alike(records: list[Record], frequency: float) -> Iterator[Line]:
     z = np.linalg.inv(series)
     z = (z + z.transpose(0, 2, 1)) / 2  # the two inversions leave it a rounding error off
     charging = _charging(records, 2 * (y[:, :n, :n] - series), series, frequency)
-    charged = charging.any(axis=(1, 2)).tolist()
+    charged = np.count_nonzero(charging, axis=(1, 2)).tolist()
     for record, ohms, siemens, has_y in zip(
         records, z.tolist(), charging.tolist(), charged, strict=True
     ):

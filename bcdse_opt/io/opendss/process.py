@@ -39,13 +39,15 @@ def engine_process(path: str | os.PathLike[str]) -> Iterator[Callable[[], dict[s
 
 
 def _start(master: str, scratch: Path) -> subprocess.Popen[bytes]:
+    in_force = {name: value for name, value in vars(limits).items() if name.isupper()}
+    (scratch / "request").write_bytes(pickle.dumps((master, in_force)))
     # The child runs elsewhere, so it is given this process's import path made absolute.
-    search = [str(Path(__file__).parents[3]), *(os.path.abspath(p) for p in sys.path if p)]
+    search = [*(os.path.abspath(p) for p in sys.path if p), str(Path(__file__).parents[3])]
     environment = {k: v for k, v in os.environ.items() if not k.startswith("DSS_")}
-    environment["PYTHONPATH"] = os.pathsep.join(search[1:] + search[:1])
+    environment["PYTHONPATH"] = os.pathsep.join(search)
     with (scratch / "log").open("wb") as log:
         return subprocess.Popen(
-            [sys.executable, "-P", "-m", "bcdse_opt.io.opendss.child", master],
+            [sys.executable, "-P", "-m", "bcdse_opt.io.opendss.child"],
             cwd=scratch,
             env=environment,
             stdin=subprocess.PIPE,  # its closing tells the child that this process has gone
