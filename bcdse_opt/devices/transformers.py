@@ -53,17 +53,11 @@ def transformer(
         raise InputError(f"{who}: neutral_ohms needs one value, or one for each winding")
     share = 1 if isinstance(r_pct, Sequence) else 0.5
     resistances = numbers(who, "r_pct", r_pct, len(buses))
+    hours = coil_hours([letter == "d" for letter in letters], clocks)
+    kvs = _voltages(who, kv, len(buses))
     windings = tuple(
-        _winding(lower(bus), *data, share * r)
-        for bus, r, *data in zip(
-            buses,
-            resistances,
-            letters,
-            coil_hours([letter == "d" for letter in letters], clocks),
-            _voltages(who, kv, len(buses)),
-            grounds,
-            strict=False,
-        )
+        _winding(lower(bus), letters[k], hours[k], kvs[k], grounds[k], share * resistances[k])
+        for k, bus in enumerate(buses)
     )
     reactances = numbers(who, "x_pct", x_pct, 1 if len(buses) == 2 else 3)
     taps = _taps(who, tap, relay, windings[1])

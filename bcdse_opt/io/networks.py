@@ -31,7 +31,7 @@ def read_network(source: Any) -> Network:
         from bcdse_opt.io.pandapower import read_pandapower
 
         return read_pandapower(source)
-    path = _feeder_path(source)
+    path = feeder_path(source)
     with naming(path):
         is_json = _is_json(path)
     if not is_json:
@@ -41,9 +41,9 @@ def read_network(source: Any) -> Network:
     with naming(path):
         document, notes = read_json(path)
         if document.get("_class") == "pandapowerNet" or {"bus", "ext_grid"} <= document.keys():
-            from bcdse_opt.io.pandapower import net_from_document, read_pandapower
+            from bcdse_opt.io.pandapower import read_pandapower
 
-            network = read_pandapower(net_from_document(document))
+            network = read_pandapower(document)
         else:
             network = network_from_document(document)
             check_network(network)
@@ -131,7 +131,8 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return result
 
 
-def _feeder_path(source: Any) -> Path:
+def feeder_path(source: Any) -> Path:
+    """The path of a file that exists."""
     if not isinstance(source, str | os.PathLike):
         swapped = type(source).__name__ in ("DataFrame", "MeterTable")
         hint = "the feeder comes first, then the meters" if swapped else _FORMATS

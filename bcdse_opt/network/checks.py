@@ -45,7 +45,7 @@ def check_network(network: Network) -> None:
 
 
 def _element_faults(network: Network) -> Faults:
-    groups: list[tuple[Iterable[Any], type, Callable[[Any], Faults]]] = [
+    groups: list[tuple[Iterable[Any], Any, Callable[[Any], Faults]]] = [
         (network.sources, Source, _source),
         (network.lines, Line, _line),
         (network.transformers, Transformer, _transformer),
