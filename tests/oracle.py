@@ -181,16 +181,21 @@ def _truth(dss) -> Truth:
         order, width = element.NodeOrder(), element.NumConductors()
         buses = [bus.partition(".")[0].lower() for bus in element.BusNames()]
         ends = tuple((buses[k // width], node) for k, node in enumerate(order))
+        if _is(name, ["autotrans"]):  # a transformer whose series coil ends on the second bus
+            name, half = name.replace("autotrans", "transformer", 1), width // 2
+            ends = ends[:half] + ends[width : width + half] + ends[width:]
         y = np.reshape(_complex(element.YPrim()), (len(ends), len(ends))).T
         primitives[name] = Primitive(y, ends, element.NumPhases())
         for k, i in enumerate(_complex(element.Currents())):
+            if ends[k][0] != buses[k // width]:
+                continue  # already counted in the second terminal
             key = (name, k // width + 1, order[k])
             currents[key] = currents.get(key, 0) + i
             powers[key] = voltages.get(ends[k], 0) * currents[key].conjugate() / 1e3
 
     taps, regulated, t = {}, [], dss.Transformers
     for name, winding in [(r.Transformer().lower(), r.TapWinding()) for r in dss.RegControls]:
-        if f"transformer.{name}" in primitives:
+        if f"transformer.{name}" in primitives and name in t.AllNames():
             t.Name(name)
             t.Wdg(winding)
             position = (t.Tap() - 1) * t.NumTaps() / (t.MaxTap() - t.MinTap())

@@ -5,16 +5,18 @@ from math import sqrt
 from typing import Any
 
 from bcdse_opt.errors import InputError, listing
+from bcdse_opt.io.opendss.autotransformers import autotransformer
 from bcdse_opt.io.opendss.banks import bank
-from bcdse_opt.io.opendss.injections import generator, load
+from bcdse_opt.io.opendss.injections import generator, load, neutral_ground
 from bcdse_opt.io.opendss.lines import lines
+from bcdse_opt.io.opendss.records import Notes
 from bcdse_opt.io.opendss.sources import source
 from bcdse_opt.io.opendss.transformers import transformer
 from bcdse_opt.network.elements import Bus, Line, Network, Shunt, Transformer
 
 Records = dict[str, Any]
-Notes = list[tuple[str, str]]  # (what is the matter, with which element)
 
+_RNEUT = "Rneut is modelled as a reactor to ground, though a converged OpenDSS solution omits it"
 _OUTPUT = "control not modelled, so output that no meter reads is taken as the script leaves it"
 # Controls carry no power. Protection needs no note: a switch stays as it is until told otherwise.
 _CONTROLS = {
@@ -42,6 +44,10 @@ def _network(records: Records) -> Network:
         notes.append((matter, f"circuit.{records['name']}"))
     banks = [bank(record, "reactor") for record in records["reactor"]]
     banks += [bank(record, "capacitor") for record in records["capacitor"]]
+    for record in records["load"]:
+        if ground := neutral_ground(record):
+            banks.append(ground)
+            notes.append((_RNEUT, f"load.{record['name']}"))
     loadmult, as_impedance = records["loadmult"], records["admittance_loads"]
     return Network(
         name=records["name"],
@@ -75,7 +81,10 @@ def _transformers(records: Records, frequency: float, notes: Notes) -> tuple[Tra
     for control in records["regcontrol"]:
         controls[control["transformer"]].append(control | {"switched_off": records["controls_off"]})
     return tuple(
-        [transformer(r, controls[r["name"]], frequency, notes) for r in records["transformer"]]
+        build(record, controls[record["name"]], frequency, notes)
+        for kind, build in (("transformer", transformer), ("autotrans", autotransformer))
+        for record in records[kind]
+        if record["enabled"] or kind == "transformer"
     )
 
 

@@ -37,7 +37,6 @@ def _series(record: Record, kind: Kind, ends: list[Terminal], y: np.ndarray) -> 
         z_ohms=impedance(y[:n, :n], f"{kind}.{record['name']}"),
         from_nodes=from_nodes,
         to_nodes=to_nodes,
-        rating_amps=None,  # the engine derives one from a kvar that series banks leave unset
         open_ends=tuple(sorted({*record["open"], *off})),
         enabled=bool(record["enabled"]),
         kind=kind,

@@ -19,7 +19,7 @@ _GETTERS: dict[str, Callable[[Handle, int], Any]] = {
 }
 _INVERTER = {"float": "kv kva vminpu vmaxpu", "int": "conn model balanced controlmode"}
 _TRANSFORMER = {
-    "float": "%noloadloss %imag ppm_antifloat basefreq normhkva",
+    "float": "%noloadloss %imag ppm_antifloat basefreq",
     "int": "leadlag xrconst",
     "floats": "kvs kvas taps %rs xscarray",
     "ints": "conns",
@@ -27,17 +27,18 @@ _TRANSFORMER = {
 # The OpenDSS properties that each class's records hold, by how they are read.
 PROPERTIES = {
     "vsource": {"float": "basekv pu angle frequency", "int": "sequence"},
-    "line": {"float": "length normamps", "int": "units switch", "floats": "cmatrix"},
-    "reactor": {"float": "normamps"},
-    "capacitor": {"float": "normamps", "ints": "states"},
+    "line": {"float": "length normamps", "int": "units", "floats": "cmatrix"},
+    "reactor": {},
+    "capacitor": {"ints": "states"},
     "transformer": _TRANSFORMER,
+    "autotrans": _TRANSFORMER,
     "load": {
         "float": "kv kw kvar vminpu vmaxpu vlowpu cvrwatts cvrvars xfkva kwh rneut xneut",
         "int": "conn model status numcust",
         "floats": "zipv",
     },
     "generator": {
-        "float": "kv kva vminpu vmaxpu vpu minkvar maxkvar",
+        "float": "kv kva kvar vminpu vmaxpu vpu minkvar maxkvar",
         "int": "conn model balanced",
     },
     "pvsystem": _INVERTER,
@@ -71,6 +72,8 @@ def extract(step: Callable[[], None]) -> dict[str, Any]:
     settings = _settings()
     for element, record in zip(handles["transformer"], tables["transformer"], strict=True):
         record["windings"] = _windings(element, len(record["buses"]))
+    for element, record in zip(handles["autotrans"], tables["autotrans"], strict=True):
+        record["windings"] = _auto_windings(element, len(record["buses"]))
 
     step()
     _switch_on_steps(handles["capacitor"], tables["capacitor"])
@@ -81,7 +84,7 @@ def extract(step: Callable[[], None]) -> dict[str, Any]:
             record["yprim"] = engine.yprim(element)
     for kind in _GENERATORS:
         for element, record in zip(handles[kind], tables[kind], strict=True):
-            record["kw"], record["kvar"] = _output(kind, element)
+            record["output"] = _output(kind, element)
     rest = {"buses": _buses(), "others": _others()}
     engine.check()
     return tables | settings | rest
@@ -138,6 +141,16 @@ def _windings(element: Handle, count: int) -> list[tuple[float, float, float, fl
         neutral = lib.Transformers_Get_Rneut(), lib.Transformers_Get_Xneut()
         taps = lib.Transformers_Get_MinTap(), lib.Transformers_Get_MaxTap()
         windings.append((*neutral, *taps, lib.Transformers_Get_NumTaps()))
+    return windings
+
+
+def _auto_windings(element: Handle, count: int) -> list[tuple[float, float, float, float, int]]:
+    """The same of an AutoTrans, which has no neutral impedance."""
+    numbers, windings = engine.property_numbers(element), []
+    for number in range(1, count + 1):
+        lib.Obj_SetInt32(element, numbers["wdg"], number, 0)
+        least, most = (lib.Obj_GetFloat64(element, numbers[k]) for k in ("mintap", "maxtap"))
+        windings.append((-1.0, 0.0, least, most, lib.Obj_GetInt32(element, numbers["numtaps"])))
     return windings
 
 

@@ -5,8 +5,8 @@ from math import sqrt
 from typing import Literal
 
 from bcdse_opt.errors import InputError
-from bcdse_opt.io.opendss.records import Record, terminals, yprims
-from bcdse_opt.network.elements import Generator, Load, NodePair, VoltageResponse
+from bcdse_opt.io.opendss.records import SOLID_SIEMENS, Record, terminals, yprims
+from bcdse_opt.network.elements import Generator, Line, Load, NodePair, VoltageResponse
 
 _FIXED, _EXEMPT = 1, 2  # a load's Status
 _IMPEDANCE = VoltageResponse(p_terms=((1.0, 2.0),), q_terms=((1.0, 2.0),))
@@ -34,6 +34,18 @@ def load(record: Record, loadmult: float, as_impedance: bool) -> Load:
     )
 
 
+def neutral_ground(record: Record) -> Line | None:
+    """The Rneut and Xneut of a wye load whose neutral is a node."""
+    if record["rneut"] < 0 or record["conn"]:
+        return None
+    [(bus, nodes)] = terminals(record)
+    if nodes[-1] == 0:
+        return None
+    ohms = complex(record["rneut"], record["xneut"]) or complex(1 / SOLID_SIEMENS)
+    name, enabled = f"{record['name']}_rneut", bool(record["enabled"])
+    return Line(name, bus, bus, ((ohms,),), nodes[-1:], (0,), enabled=enabled, kind="reactor")
+
+
 def generator(record: Record, kind: Literal["generator", "pvsystem", "storage"]) -> Generator:
     bus, branches, live = _branches(record)
     n, model = record["phases"], record["model"]
@@ -42,16 +54,17 @@ def generator(record: Record, kind: Literal["generator", "pvsystem", "storage"])
     if live and record.get("controlmode"):
         raise InputError(f"{kind}.{record['name']}: a grid-forming inverter is not modelled")
     holds = kind == "generator" and model == 3
-    # Rated line to line from two phases up, whatever the connection.
-    kv = record["kv"] / sqrt(3) if n in (2, 3) and not record["conn"] else record["kv"]
+    kw, kvar = record["output"]
+    if kind == "generator" and model in (4, 5):  # GenMult leaves a fixed Q alone
+        kvar = record["kvar"]
     balanced = record["balanced"] and n == 3 and model == (7 if kind == "generator" else 1)
     return Generator(
         name=record["name"],
         bus=bus,
         branches=branches,
-        kw=(record["kw"] / n,) * len(branches),
-        kvar=(record["kvar"] / n,) * len(branches),
-        kv=kv,
+        kw=(kw / n,) * len(branches),
+        kvar=(kvar / n,) * len(branches),
+        kv=_branch_kv(record),
         response=_generator_response(record, holds),
         rating_kva=record["kva"] or None,
         kvar_limits=(record["minkvar"], record["maxkvar"]) if holds else None,
@@ -67,6 +80,7 @@ def _branches(record: Record) -> tuple[str, tuple[NodePair, ...], bool]:
     [(bus, nodes)] = terminals(record)
     width = len(nodes)
     pairs = [(k, (k + 1) % width if record["conn"] else width - 1) for k in range(record["phases"])]
+    pairs = [(a, b) for a, b in pairs if nodes[a] != nodes[b]] or pairs  # those draw nothing
     opened = {conductor - 1 for _, conductor in record["open"]}
     closed = [pair for pair in pairs if opened.isdisjoint(pair)]
     branches = tuple([(nodes[a], nodes[b]) for a, b in closed or pairs])
@@ -106,6 +120,8 @@ def _response(
         p, q = (((1.0, exponent),) for exponent in _EXPONENTS.get(model, own))
     else:
         return _IMPEDANCE
+    if model in (6, 7):  # these turn into an impedance at once
+        v_low = 0.0
     # Models 3 and 4 jump at the edges, to the impedance that draws nominal power there.
     return VoltageResponse(p, q, v_min, v_max, v_low, 0.0 if model in (3, 4) else None)
 

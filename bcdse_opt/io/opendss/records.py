@@ -10,6 +10,8 @@ from bcdse_opt.errors import InputError
 from bcdse_opt.network.elements import Matrix
 
 Record = dict[str, Any]
+Notes = list[tuple[str, str]]  # (what is the matter, with which element)
+SOLID_SIEMENS = 1e6  # what the engine makes of Rneut = Xneut = 0
 Terminal = tuple[str, tuple[int, ...]]  # a bus, and the node of each conductor
 
 

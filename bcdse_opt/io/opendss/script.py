@@ -28,6 +28,8 @@ def run_master(session: Session, master: Path) -> None:
         raise files.not_found(master.name, master.parent)
     session.home = path.parent
     _run_file(session, path)
+    session.progress.step()
+    solving.settle_switches()
 
 
 def _run_file(session: Session, path: Path) -> None:

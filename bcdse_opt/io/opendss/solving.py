@@ -9,6 +9,7 @@ from bcdse_opt.io.opendss.session import Session, change_folder
 from bcdse_opt.io.opendss.syntax import Parameter, named
 
 _CONTROLS = ("regcontrol", "capcontrol", "invcontrol", "expcontrol", "storagecontroller")
+_PROTECTION = ("fuse", "relay", "recloser")
 
 
 def set_options(session: Session, given: Sequence[Parameter]) -> None:
@@ -31,13 +32,7 @@ def solve(session: Session, given: Sequence[Parameter]) -> None:
     engine.list_buses()
     if not policy.moves_controls(session.mode):
         return
-    try:
-        engine.run("solve")
-        failure = "" if lib.Solution_Get_Converged() else "it did not converge"
-    except EngineError as error:
-        if "inversion" in str(error).lower():  # the engine has put a stand-in for an element
-            raise
-        failure = str(error).partition(". ")[0]
+    failure = _snapshot()
     session.notes.pop("solve", None)
     if not any(engine.objects(kind) for kind in _CONTROLS):
         return
@@ -46,6 +41,37 @@ def solve(session: Session, given: Sequence[Parameter]) -> None:
     elif not policy.is_snapshot(session.mode):
         matter = "so taps and capacitors stand as at nominal load"
         session.note("solve", f"Solve in mode '{session.mode}' ran as one snapshot, {matter}")
+
+
+def settle_switches() -> None:
+    """A SwtControl's Action waits for a Solve, which a master file often leaves to its user."""
+    if not lib.DSS_Get_NumCircuits() or not engine.objects("swtcontrol"):
+        return
+    held = [control for kind in (*_CONTROLS, *_PROTECTION) for control in engine.objects(kind)]
+    held = [control for control in held if _enable(control, False)]
+    engine.list_buses()
+    _snapshot()
+    for control in held:
+        _enable(control, True)
+
+
+def _enable(element: engine.Handle, enabled: bool) -> bool:
+    """Returns whether it was enabled."""
+    lib.Obj_Circuit_Set_ActiveCktElement(element)
+    before = lib.CktElement_Get_Enabled()
+    lib.CktElement_Set_Enabled(enabled)
+    return bool(before)
+
+
+def _snapshot() -> str:
+    """Solve, and return why that failed, if it did."""
+    try:
+        engine.run("solve")
+    except EngineError as error:
+        if "inversion" in str(error).lower():  # the engine has put a stand-in for an element
+            raise
+        return str(error).partition(". ")[0]
+    return "" if lib.Solution_Get_Converged() else "it did not converge"
 
 
 def calculate_bases(session: Session) -> None:

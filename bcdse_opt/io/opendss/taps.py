@@ -3,15 +3,16 @@
 from math import ceil, floor
 
 from bcdse_opt.errors import InputError
-from bcdse_opt.io.opendss.records import Record, terminal
+from bcdse_opt.io.opendss.records import Notes, Record, terminal
 from bcdse_opt.network.elements import TapChanger, TapControl
 
 _SNAP = 2e-3  # of a step: a tap typed to five decimals is still that whole position
+_SERIES = 2  # the connection of an autotransformer's first winding
 _HIGHEST, _LOWEST = -2, -3  # the engine's codes for PTPhase=max and min
 
 
 def tap_changers(
-    record: Record, controls: list[Record], notes: list[tuple[str, str]]
+    record: Record, controls: list[Record], notes: Notes
 ) -> tuple[tuple[TapChanger, ...], list[float]]:
     """A transformer's changers, and the part of each winding's tap that they do not hold."""
     by_winding: dict[int, list[Record]] = {}
@@ -59,6 +60,7 @@ def _scale(record: Record, winding: int) -> tuple[float, int, int, float]:
     position = (tap - 1) / step
     if abs(position - round(position)) < _SNAP:
         position = float(round(position))
+    least = max(least, step)  # MinTap=0 would leave no turns
     low, high = ceil((least - 1) / step - _SNAP), floor((most - 1) / step + _SNAP)
     # The engine takes a typed tap beyond its limits as it stands.
     return step, min(low, floor(position)), max(high, ceil(position)), position
@@ -69,6 +71,7 @@ def _doubt(record: Record, controls: list[Record]) -> str:
     control = controls[0]
     compensated = not control["bus"] and (control["r"] or control["x"])
     on_delta = record["phases"] > 1 and record["conns"][control["winding"] - 1]
+    on_auto = record["conns"][0] == _SERIES
     reasons = {
         "the script sets ControlMode=Off": control["switched_off"],
         "several controls drive one tap": len(controls) > 1,
@@ -76,6 +79,7 @@ def _doubt(record: Record, controls: list[Record]) -> str:
         "VLimit may override it": control["vlimit"] > 0 and (compensated or control["bus"]),
         "LDC_Z compensation is not modelled": control["ldc_z"] and not control["bus"],
         "compensation on a delta winding is not modelled": compensated and on_delta,
+        "compensation on an autotransformer is not modelled": compensated and on_auto,
     }
     return next((reason for reason, holds in reasons.items() if holds), "")
 

@@ -4,15 +4,13 @@ from functools import lru_cache
 from math import sqrt
 
 from bcdse_opt.errors import InputError
-from bcdse_opt.io.opendss.records import Record, Terminal, terminals
+from bcdse_opt.io.opendss.records import SOLID_SIEMENS, Notes, Record, Terminal, terminals
 from bcdse_opt.io.opendss.taps import tap_changers
 from bcdse_opt.network.elements import NodePair, Transformer, Winding
 
-_SOLID_SIEMENS = 1e6  # what the engine makes of Rneut = Xneut = 0
-
 
 def transformer(
-    record: Record, controls: list[Record], frequency: float, notes: list[tuple[str, str]]
+    record: Record, controls: list[Record], frequency: float, notes: Notes
 ) -> Transformer:
     ends, rotation = terminals(record), _rotation(record)
     speed = frequency / record["basefreq"]  # reactances are stated at the element's own frequency
@@ -62,15 +60,14 @@ def _winding(
         raise InputError(f"transformer.{record['name']}: kV, kVA and taps must be above zero")
     coils = _coils(nodes, delta, rotation)
 
-    # Against floating, each end of a coil has half of `ppm` of the coil's rating to ground.
-    half = -0.5e-9j * record["ppm_antifloat"] * record["kvas"][0] / phases / kv**2
+    half = anti_floating(record, kv)
     ground: dict[int, complex] = {}
     for coil in coils:
         for node in coil:
             ground[node] = ground.get(node, 0) + half
     if not delta:
         r, x = record["windings"][w][:2]
-        neutral = half if r < 0 else 1 / complex(r, x * speed) if r or x else _SOLID_SIEMENS
+        neutral = half if r < 0 else 1 / complex(r, x * speed) if r or x else SOLID_SIEMENS
         ground[nodes[-1]] += neutral
     return Winding(
         bus=bus,
@@ -79,8 +76,13 @@ def _winding(
         r_pct=round(record["%rs"][w] * (speed if record["xrconst"] else 1), 13),
         ratio=ratio,
         ground_siemens=tuple([(node, y) for node, y in ground.items() if node and y]),
-        rating_amps=None,
     )
+
+
+def anti_floating(record: Record, coil_kv: float) -> complex:
+    """Siemens from each end of a coil to ground: half of `ppm` of the coil's rating."""
+    coil_kva = record["kvas"][0] / record["phases"]
+    return complex(0, -0.5e-9 * record["ppm_antifloat"] * coil_kva / coil_kv**2)
 
 
 def _open_ends(record: Record, ends: list[Terminal]) -> tuple[NodePair, ...]:
