@@ -12,6 +12,7 @@ from bcdse_opt.io.opendss.lines import lines
 from bcdse_opt.io.opendss.records import Notes
 from bcdse_opt.io.opendss.sources import source
 from bcdse_opt.io.opendss.transformers import transformer
+from bcdse_opt.network.checks import check_network
 from bcdse_opt.network.elements import Bus, Line, Network, Shunt, Transformer
 
 Records = dict[str, Any]
@@ -31,9 +32,11 @@ _CONTROLS = {
 
 def assemble(records: Records, path: str) -> Network:
     try:
-        return _network(records)
+        network = _network(records)
+        check_network(network)  # the engine takes NaN, 0 kV and the like without a word
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    return network
 
 
 def _network(records: Records) -> Network:

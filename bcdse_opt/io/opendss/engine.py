@@ -61,9 +61,21 @@ def substitute(value: str) -> str:
 
 def list_buses() -> None:
     """Number the nodes, and refuse too many before any matrix is built."""
-    run("makebuslist")
+    try:
+        run("makebuslist")
+    except EngineError as error:
+        raise EngineError(_misnamed_bus() or str(error)) from None
     if lib.Circuit_Get_NumNodes() > limits.NODES:
         raise EngineError(f"the circuit has more than the limit of {limits.NODES:,} nodes")
+
+
+def _misnamed_bus() -> str:
+    for name in strings(lib.Circuit_Get_AllElementNames):
+        lib.Circuit_SetActiveElement(name.encode())
+        for bus in strings(lib.CktElement_Get_BusNames):
+            if not all(node.strip().isdigit() for node in bus.split(".")[1:] if node.strip()):
+                return f"{name.lower()}: in bus '{bus}', only node numbers may follow a dot"
+    return ""
 
 
 def text(pointer: Any) -> str:

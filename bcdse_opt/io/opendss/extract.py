@@ -1,13 +1,14 @@
 """Copies the circuit out of the engine as plain records, one dict for each element."""
 
-from collections.abc import Callable
-from itertools import product
+from collections.abc import Callable, Iterable
+from itertools import repeat
 from typing import Any
 
 from bcdse_opt.io.opendss import engine
 from bcdse_opt.io.opendss.engine import EngineError, Handle, floats, integers, lib, text
 
 Record = dict[str, Any]
+Columns = dict[str, Iterable[Any]]
 
 _GETTERS: dict[str, Callable[[Handle, int], Any]] = {
     "float": lib.Obj_GetFloat64,
@@ -29,7 +30,7 @@ PROPERTIES = {
     "vsource": {"float": "basekv pu angle frequency", "int": "sequence"},
     "line": {"float": "length normamps", "int": "units", "floats": "cmatrix"},
     "reactor": {},
-    "capacitor": {"ints": "states"},
+    "capacitor": {},
     "transformer": _TRANSFORMER,
     "autotrans": _TRANSFORMER,
     "load": {
@@ -64,27 +65,29 @@ def extract(step: Callable[[], None]) -> dict[str, Any]:
     """Everything that `assemble` needs. `step` is called now and then as a sign of life."""
     if not lib.DSS_Get_NumCircuits():
         raise EngineError("no circuit is defined; give the master file, the one with 'New Circuit'")
+    settings = _settings()
     handles = {kind: engine.objects(kind) for kind in PROPERTIES}
+    # What is open or off has no YPrim, though a status reading may close it later.
+    opened = {kind: list(map(_close, handles[kind])) for kind in handles if kind != "regcontrol"}
+    states = list(map(_switch_on_steps, handles["capacitor"]))
+    step()
+    _rebuild(handles["vsource"][0], everything=settings["year"] != 0)
+
     tables = {}
     for kind, elements in handles.items():
         step()
-        tables[kind] = _records(elements, PROPERTIES[kind])
-    settings = _settings()
-    for element, record in zip(handles["transformer"], tables["transformer"], strict=True):
-        record["windings"] = _windings(element, len(record["buses"]))
-    for element, record in zip(handles["autotrans"], tables["autotrans"], strict=True):
-        record["windings"] = _auto_windings(element, len(record["buses"]))
-
-    step()
-    _switch_on_steps(handles["capacitor"], tables["capacitor"])
-    _rebuild(tables["vsource"][0]["frequency"], everything=settings["year"] != 0)
-    for kind in (*_WITH_YPRIM, "load") if settings["year"] else _WITH_YPRIM:
-        step()
-        for element, record in zip(handles[kind], tables[kind], strict=True):
-            record["yprim"] = engine.yprim(element)
-    for kind in _GENERATORS:
-        for element, record in zip(handles[kind], tables[kind], strict=True):
-            record["output"] = _output(kind, element)
+        extra: Columns = {"open": opened[kind]} if kind in opened else {}
+        if kind in _WITH_YPRIM or (kind == "load" and settings["year"]):
+            extra["yprim"] = map(engine.yprim, elements)
+        if kind in _GENERATORS:
+            extra["output"] = map(_output, repeat(kind), elements)
+        if kind in ("transformer", "autotrans"):
+            extra["windings"] = map(
+                _windings if kind == "transformer" else _auto_windings, elements
+            )
+        if kind == "capacitor":
+            extra["states"] = states
+        tables[kind] = _records(elements, PROPERTIES[kind], extra) if elements else []
     rest = {"buses": _buses(), "others": _others()}
     engine.check()
     return tables | settings | rest
@@ -101,42 +104,41 @@ def _settings() -> dict[str, Any]:
     }
 
 
-def _records(elements: list[Handle], properties: dict[str, str]) -> list[Record]:
-    if not elements:
-        return []
+def _records(elements: list[Handle], properties: dict[str, str], extra: Columns) -> list[Record]:
     numbers = engine.property_numbers(elements[0])
-    fields = [
-        (name, _GETTERS[how], numbers[name])
-        for how, names in properties.items()
+    columns: Columns = {
+        name: map(_GETTERS[how], elements, repeat(numbers[name]))
+        for how, names in (*properties.items(), ("int", "enabled"))
         for name in names.split()
+    }
+    columns |= extra | {
+        "name": map(engine.name_of, elements),
+        "phases": map(lib.Alt_CE_Get_NumPhases, elements),
+        "conductors": map(lib.Alt_CE_Get_NumConductors, elements),
+        "buses": map(engine.strings, repeat(lib.Alt_CE_Get_BusNames), elements),
+    }
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _close(element: Handle) -> tuple[tuple[int, int], ...]:
+    """Close the element, and return the (terminal, conductor) pairs that were open."""
+    opened = [
+        (terminal, conductor)
+        for terminal in range(1, lib.Alt_CE_Get_NumTerminals(element) + 1)
+        if lib.Alt_CE_IsOpen(element, terminal, 0)  # any of its conductors
+        for conductor in range(1, lib.Alt_CE_Get_NumConductors(element) + 1)
+        if lib.Alt_CE_IsOpen(element, terminal, conductor)
     ]
-    fields.append(("enabled", lib.Obj_GetInt32, numbers["enabled"]))
-    records = []
-    for element in elements:
-        record = {name: get(element, number) for name, get, number in fields}
-        record["name"] = engine.name_of(element)
-        record["phases"] = lib.Alt_CE_Get_NumPhases(element)
-        record["conductors"] = width = lib.Alt_CE_Get_NumConductors(element)
-        record["buses"] = buses = engine.strings(lib.Alt_CE_Get_BusNames, element)
-        record["open"] = _close(element, len(buses), width)
-        records.append(record)
-    return records
-
-
-def _close(element: Handle, terminals: int, conductors: int) -> tuple[tuple[int, int], ...]:
-    """Close the element, so that its YPrim is whole, and return what was open."""
-    ends = product(range(1, terminals + 1), range(1, conductors + 1))
-    opened = tuple([end for end in ends if lib.Alt_CE_IsOpen(element, *end)])
     for end in opened:
         lib.Alt_CE_Close(element, *end)
-    return opened
+    return tuple(opened)
 
 
-def _windings(element: Handle, count: int) -> list[tuple[float, float, float, float, int]]:
+def _windings(element: Handle) -> list[tuple[float, float, float, float, int]]:
     """Rneut, Xneut, MinTap, MaxTap and NumTaps, which the engine gives one winding at a time."""
     lib.Obj_Activate(element, True)
     windings = []
-    for number in range(1, count + 1):
+    for number in range(1, lib.Alt_CE_Get_NumTerminals(element) + 1):
         lib.Transformers_Set_Wdg(number)
         neutral = lib.Transformers_Get_Rneut(), lib.Transformers_Get_Xneut()
         taps = lib.Transformers_Get_MinTap(), lib.Transformers_Get_MaxTap()
@@ -144,26 +146,28 @@ def _windings(element: Handle, count: int) -> list[tuple[float, float, float, fl
     return windings
 
 
-def _auto_windings(element: Handle, count: int) -> list[tuple[float, float, float, float, int]]:
+def _auto_windings(element: Handle) -> list[tuple[float, float, float, float, int]]:
     """The same of an AutoTrans, which has no neutral impedance."""
     numbers, windings = engine.property_numbers(element), []
-    for number in range(1, count + 1):
+    for number in range(1, lib.Alt_CE_Get_NumTerminals(element) + 1):
         lib.Obj_SetInt32(element, numbers["wdg"], number, 0)
         least, most = (lib.Obj_GetFloat64(element, numbers[k]) for k in ("mintap", "maxtap"))
         windings.append((-1.0, 0.0, least, most, lib.Obj_GetInt32(element, numbers["numtaps"])))
     return windings
 
 
-def _switch_on_steps(capacitors: list[Handle], records: list[Record]) -> None:
-    """A bank that is off has no YPrim, and a status reading may close it later."""
-    for element, record in zip(capacitors, records, strict=True):
-        if not any(record["states"]):
-            states = b"[" + b"1 " * len(record["states"]) + b"]"
-            lib.Obj_SetAsString(element, engine.property_numbers(element)["states"], states, 0)
+def _switch_on_steps(capacitor: Handle) -> list[int]:
+    """Switch on a bank that is wholly off, and return the states that its steps had."""
+    number = engine.property_names("capacitor").index("states") + 1
+    states = integers(lib.Obj_GetInt32Array, capacitor, number)
+    if not any(states):
+        lib.Obj_SetAsString(capacitor, number, b"[" + b"1 " * len(states) + b"]", 0)
+    return states
 
 
-def _rebuild(frequency: float, everything: bool) -> None:
-    """Bring every YPrim up to date, at the source's frequency."""
+def _rebuild(source: Handle, everything: bool) -> None:
+    """Bring every element up to date, at the source's frequency."""
+    frequency = lib.Obj_GetFloat64(source, engine.property_numbers(source)["frequency"])
     if everything:  # the engine recomputes them all only when the frequency changes
         lib.Solution_Set_Frequency(2 * frequency)
     lib.Solution_Set_Frequency(frequency)

@@ -3,5 +3,5 @@
 FILE_BYTES = 2**30
 SCRIPTS_RUN = 100_000  # counting repeats, which stops redirects that multiply
 REDIRECT_DEPTH = 64
-NODES = 5_000_000
+NODES = 1_000_000
 STALL_SECONDS = 600.0  # for one command

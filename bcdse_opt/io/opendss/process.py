@@ -12,7 +12,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -30,10 +30,16 @@ def engine_process(path: str | os.PathLike[str]) -> Iterator[Callable[[], dict[s
     with (
         tempfile.TemporaryDirectory(prefix="bcdse-") as folder,
         _start(master, Path(folder)) as child,
-        _no_collection(),
+        ExitStack() as later,
     ):
+
+        def wait() -> dict[str, Any]:
+            _watch(child, master, Path(folder, "progress"))
+            later.enter_context(_no_collection())
+            return _collect(child, master, Path(folder))
+
         try:
-            yield lambda: _collect(child, master, Path(folder))
+            yield wait
         finally:
             child.kill()
 
@@ -58,7 +64,6 @@ def _start(master: str, scratch: Path) -> subprocess.Popen[bytes]:
 
 
 def _collect(child: subprocess.Popen[bytes], master: str, scratch: Path) -> dict[str, Any]:
-    _watch(child, master, scratch / "progress")
     if not (scratch / "records").exists():
         where = last_step(scratch / "progress")[1] or master
         said = (scratch / "log").read_text(errors="replace").strip().splitlines()

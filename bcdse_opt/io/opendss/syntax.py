@@ -7,7 +7,6 @@ from typing import NamedTuple
 _TOKEN = r"""\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|"[^"]*"?|'[^']*'?|(?:[^ \t,=!/]|/(?!/))*"""
 _PARAMETER = re.compile(rf"[ \t]*((?>{_TOKEN}))[ \t]*(?:(=)[ \t]*({_TOKEN}))?[ \t]*[,=]?")
 _QUOTES = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
-_BREAK = re.compile(r"\r*\n|\r")
 
 
 class Parameter(NamedTuple):
@@ -25,7 +24,8 @@ class Parameter(NamedTuple):
 def commands(script: str) -> Iterator[tuple[int, str]]:
     """Each line that is neither blank nor a comment, with its number."""
     in_block = False
-    for number, line in enumerate(_BREAK.split(script), 1):
+    script = script.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    for number, line in enumerate(script.split("\n"), 1):
         line = line.strip()
         if in_block or line.startswith("/*"):
             in_block = "*/" not in line

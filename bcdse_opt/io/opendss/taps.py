@@ -100,7 +100,7 @@ def _control(record: Record, control: Record) -> TapControl:
         winding=winding,
         cores=cores if phase in (_HIGHEST, _LOWEST) else (phase if phase in cores else 1,),
         combine="max" if phase == _HIGHEST else "min" if phase == _LOWEST else "mean",
-        ct_amps=control["ctprim"],
+        ct_amps=control["ctprim"] if control["r"] or control["x"] else control["ctprim"] or 1.0,
         r_volts=control["r"],
         x_volts=control["x"],
     )
