@@ -87,8 +87,7 @@ def records(value):
 
 
 def test_version_1_opens_and_means_what_it_did():
-    assert repr(list(records(bo.read_network(SAMPLE)))) == repr(list(records(VERSION_1)))
-    assert bo.read_network(SAMPLE) == VERSION_1
+    assert repr(vars(bo.read_network(SAMPLE))) == repr(vars(VERSION_1))
 
 
 def test_defaults_that_files_rely_on_do_not_change():
@@ -140,6 +139,18 @@ def test_a_windows_code_page_is_read_with_a_note(tmp_path):
     assert replace(network, notes=network.notes[:-1]) == VERSION_1
 
 
+@pytest.mark.parametrize("name", ["Москва".encode("cp1251"), "é".encode() + b" \xe9"])
+def test_other_code_pages_and_damaged_text_are_not_guessed(tmp_path, name):
+    (tmp_path / "a.json").write_bytes(b'{\n"name": "' + name + b'"}')
+    with pytest.raises(bo.InputError, match="line 2 is not utf-8"):
+        bo.read_network(tmp_path / "a.json")
+
+
+def test_comments_and_trailing_commas_are_forgiven_outside_names(tmp_path):
+    path = edited(tmp_path, '"a \\"note\\""', '"a // \\"b,]", // why "so')
+    assert bo.read_network(path) == replace(VERSION_1, notes=('a // "b,]',))
+
+
 def edited(tmp_path, old, new):
     text = SAMPLE.read_text("utf-8")
     assert old in text
@@ -162,7 +173,7 @@ def test_names_typed_in_any_case_are_the_same(tmp_path):
         ('"kv": 7.2', '"kv": true', "expected a number, found true"),
         ('"kv": 7.2', '"kv": NaN', "transformer.plain: winding 1: kv must be a positive"),
         ('"kv": 7.2', '"kv": 7.2, "kv": 7.3', "'kv' is given twice"),
-        ('"kv": 7.2', '"kv": 7.2,', r"line \d+, column \d+: not valid JSON"),
+        ('"kv": 7.2', '"kv": 7,2', r"line \d+, column \d+: not valid JSON"),
         ('"kva": 50.0, ', "", "lacks kva"),
         ('"enabled": false', '"enabled": 0', "true or false"),
         ('"low": -8', '"low": -8.5', "whole number"),

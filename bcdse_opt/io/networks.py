@@ -19,6 +19,7 @@ from bcdse_opt.network.elements import Network
 MAX_JSON_BYTES = 1 << 30
 
 _FORMATS = "a feeder is an OpenDSS master file, a bcdse network JSON or a pandapower JSON"
+_STRING = r'"(?:[^"\\\n]|\\.)*+"?'
 _TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls", ".parquet")
 
 
@@ -97,10 +98,11 @@ def read_json(path: Path) -> tuple[dict[str, Any], tuple[str, ...]]:
     if not text.strip():
         raise InputError("the file is empty")
     try:
-        document = json.loads(text, object_pairs_hook=_without_repeats)
+        document = _parse(text)
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
-        raise InputError(f"{place}: not valid JSON: {error.msg}") from None
+        found = text[error.pos : error.pos + 20]
+        raise InputError(f"{place}: not valid JSON: {error.msg}, near {found!r}") from None
     except InputError:
         raise
     except (RecursionError, ValueError):
@@ -110,16 +112,30 @@ def read_json(path: Path) -> tuple[dict[str, Any], tuple[str, ...]]:
     return document, notes
 
 
+def _parse(text: str) -> Any:
+    try:
+        return json.loads(text, object_pairs_hook=_without_repeats)
+    except json.JSONDecodeError:
+        # Editing by hand leaves comments and trailing commas. Blanks keep the lines and columns.
+        for extra in (r"//[^\n]*", r",(?=\s*[]}])"):
+            text = re.sub(f"({_STRING})|{extra}", lambda m: m[1] or " " * len(m[0]), text)
+        return json.loads(text, object_pairs_hook=_without_repeats)
+
+
 def _decode(data: bytes, path: Path) -> tuple[str, tuple[str, ...]]:
     encoding = json.detect_encoding(data)
     try:
         return data.decode(encoding), ()
     except UnicodeDecodeError as error:
-        if encoding == "utf-8":
+        # Western text has an accent here and there. Runs of them mean another code page, and any
+        # sound UTF-8 means a damaged file: neither is guessed at.
+        sparse = not re.search(rb"[\x80-\xff]{3}", data)
+        if encoding == "utf-8" and sparse and data.decode("utf-8", "ignore").isascii():
             with suppress(UnicodeDecodeError):
                 note = f"{path.name} is not UTF-8, so its names were read as Windows-1252"
                 return data.decode("cp1252"), (note,)
-        raise InputError(f"byte {error.start} is not {encoding} text; save it as UTF-8") from None
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"line {line} is not {encoding} text; save the file as UTF-8") from None
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
