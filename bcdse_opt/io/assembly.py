@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bcdse_opt.errors import nearest
-from bcdse_opt.io.cells import Catalogue, Cells, Chunk, distinct, text, texts
+from bcdse_opt.io.cells import Catalogue, Cells, Chunk, distinct, folded, texts
 from bcdse_opt.io.dates import with_date
 from bcdse_opt.io.meter_limits import check_limit
-from bcdse_opt.io.numbers import STATE, UNREADABLE, WRITTEN_NAN, Numbers, read_numbers
+from bcdse_opt.io.numbers import STATE, UNREADABLE, WRITTEN_NAN, Numbers, number, read_numbers
 from bcdse_opt.io.quality import QualityFlags
 from bcdse_opt.io.timeline import TimeColumn, refuse_repeated_hour, timeline
 from bcdse_opt.measurements import spellings
@@ -61,7 +61,7 @@ class TableBuilder:
             readings = Readings(chunk.row, kind, value * factor, factor, per_unit)
         sigma = self._sigmas(chunk, readings)
         check_values(readings, sigma, self._findings)
-        part = {
+        part: dict[str, NDArray[Any]] = {
             "kind": kind,
             "element": self._element_codes(chunk),
             "terminal": self._terminals(chunk),
@@ -126,7 +126,7 @@ class TableBuilder:
         if name not in chunk.columns:
             return np.zeros(len(chunk.row), np.intp), [meaning("")]
         codes, words = distinct(chunk.columns[name])
-        meanings = [meaning(word.lower()) for word in words]
+        meanings = [meaning(folded(word)) for word in words]
         if None in meanings:
             bad = np.array([meant is None for meant in meanings])[codes]
             self._findings.refuse(bad, chunk.row, cause, np.array(words, object)[codes])
@@ -134,7 +134,7 @@ class TableBuilder:
 
     def _kinds(self, chunk: Chunk) -> tuple[NDArray[np.int8], NDArray[np.bool_]]:
         codes, words = distinct(chunk.columns["kind"])
-        kinds = [spellings.kind_code(word.lower()) for word in words]
+        kinds = [spellings.kind_code(folded(word)) for word in words]
         known = np.array([kind is not None for kind in kinds], bool)[codes]
         if not known.all():
             causes = np.array([*map(_unknown_kind, words)], object)[codes]
@@ -168,7 +168,7 @@ class TableBuilder:
         if "unit" not in chunk.columns:
             return np.ones(len(kind)), np.zeros(len(kind), bool)
         codes, words = distinct(chunk.columns["unit"])
-        units = [word.lower() for word in words]
+        units = [folded(word) for word in words]
         factors = [[spellings.unit_factor(k, unit) for unit in units] for k in range(len(KINDS))]
         factor = np.array(factors, np.float64)[kind, codes]
         if (misfit := np.isnan(factor)).any():
@@ -210,21 +210,10 @@ class TableBuilder:
         if not bad.any():
             return
         cells, rows = chunk.columns[name][bad], chunk.row[bad]
-        other, mark = (",", "point") if self._decimal == "." else (".", "comma")
-        marked = read_numbers(cells, other).sort < STATE
-        formula = np.array([text(cell).startswith("=") for cell in cells])
+        causes = np.array([_not_a_number(word, self._decimal) for word in texts(cells)], object)
         ids = texts(chunk.columns["id"][bad]) if "id" in chunk.columns else [""] * len(rows)
-        whose = np.array([f" of '{id_}'" if id_ else "" for id_ in ids], object)
-        for these, cause in (
-            (~marked & ~formula, "is not a number"),
-            (formula, "is a formula with no stored result; save the file from a spreadsheet"),
-            (
-                marked,
-                f"does not have the table's decimal {mark}; use one mark throughout, and name it "
-                "with --decimal (in Python, decimal=)",
-            ),
-        ):
-            self._findings.refuse(these, rows, f"the {name} '{{}}'{{}} {cause}", cells, whose)
+        whose = np.array([f"{name} of '{id_}'" if id_ else name for id_ in ids], object)
+        self._findings.refuse(bad[bad], rows, "the {} is '{}', {}", whose, cells, causes)
 
     def _id_texts(self, cells: Cells, shared: bool) -> NDArray[np.object_]:
         if not shared and cells.dtype == object:  # as good as all differ, so skip the hashing
@@ -241,6 +230,17 @@ class TableBuilder:
         numbered = self._times.codes(words)
         check_limit(self._findings.source, "snapshots", len(self._times.index))
         return numbered[codes]
+
+
+def _not_a_number(word: str, decimal: str) -> str:
+    if word.startswith("="):
+        return "a formula with no stored result; save the file from a spreadsheet"
+    if word.endswith("%"):
+        return "a percentage, which belongs in 'error_pct' or needs % in the column 'unit'"
+    other, mark = (",", "point") if decimal == "." else (".", "comma")
+    if number(folded(word), other) is not None:
+        return f"but the table has a decimal {mark}; use one throughout (--decimal, decimal=)"
+    return "which is not a number"
 
 
 def _unknown_kind(word: str) -> str:

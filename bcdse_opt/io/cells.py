@@ -12,6 +12,7 @@ Cells = NDArray[Any]
 Item = TypeVar("Item", bound=Hashable)
 # White space, and the invisible marks that come with text pasted from elsewhere.
 _PADDING = " \t\r\n\v\f\xa0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\u2060\ufeff\x1a\0"
+_NARROW = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 
 
 @dataclass(frozen=True)
@@ -23,10 +24,6 @@ class Chunk:
 
     def take(self, keep: NDArray[Any]) -> "Chunk":
         return Chunk(self.row[keep], {name: cells[keep] for name, cells in self.columns.items()})
-
-
-class Percentage(float):
-    """A fraction that its spreadsheet shows in percent."""
 
 
 class Catalogue(Generic[Item]):
@@ -43,12 +40,19 @@ class Catalogue(Generic[Item]):
 def text(cell: object) -> str:
     """A cell as stripped text. A spreadsheet's 7.0 is "7", and an absent cell is empty."""
     if isinstance(cell, str):
-        return cell.strip(_PADDING)
+        cell = cell.strip(_PADDING)
+        # ="007" is how an export keeps a spreadsheet from making a number of a name.
+        return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
     if cell is None or cell is pd.NA or cell is pd.NaT:
         return ""
     if isinstance(cell, float | np.floating):
         return "" if np.isnan(cell) else str(cell).removesuffix(".0")
     return str(cell)
+
+
+def folded(word: str) -> str:
+    """A keyword or number in lower case, with full-width characters as plain ones."""
+    return word.lower() if word.isascii() else word.translate(_NARROW).lower()
 
 
 def texts(cells: Cells) -> list[str]:
@@ -58,7 +62,7 @@ def texts(cells: Cells) -> list[str]:
         joined = "".join(items)
     except TypeError:
         return list(map(text, items))
-    if joined.isascii() and "\x1a" not in joined and "\0" not in joined:
+    if joined.isascii() and not any(mark in joined for mark in '\x1a\0"'):
         return list(map(str.strip, items))
     return list(map(text, items))
 

@@ -9,8 +9,6 @@ from zoneinfo import ZoneInfo
 
 from dateutil import parser
 
-from bcdse_opt.errors import InputError
-
 ORDER_OPTION = "--day-first or --month-first (in Python, day_first=True or False)"
 ZONE_OPTION = "--timezone NAME (in Python, timezone='Europe/Berlin' or the like)"
 
@@ -22,7 +20,7 @@ _ZONES |= {"AKST": -9, "AKDT": -8, "AWST": 8, "AEST": 10, "AEDT": 11, "NZST": 12
 
 _OFFSET = re.compile(r"(?:UTC|GMT)?\s*([-+])(\d\d?)(?::?(\d\d))?", re.IGNORECASE)
 _ENDS_IN_ZONE = re.compile(
-    rf"(.*\d:\d\d(?:[.,]\d+)?(?:\s*[AP]M)?)\s*\(?({_OFFSET.pattern}|(?![AP]M)[A-Z][\w/+-]*)\)?",
+    rf"(.*\d:\d\d(?:[.,]\d+)?(?:\s*[AP]M\b)?)\s*\(?({_OFFSET.pattern}|(?![AP]M\b)[A-Z][\w/+-]*)\)?",
     re.IGNORECASE,
 )
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?!\d)[,T ]*(.*)")
@@ -45,21 +43,20 @@ def find_zone(name: str) -> tzinfo | None:
     return None
 
 
-def stated_zone(name: str | tzinfo) -> tzinfo:
-    """The zone that the user's option names. There, CET means the zone with its summer time."""
-    if isinstance(name, tzinfo):
-        return name
-    with suppress(KeyError, ValueError, OSError):
-        return ZoneInfo(name)
-    if zone := find_zone(name.strip()):
-        return zone
-    raise InputError(f"'{name}' is not a time zone; use {ZONE_OPTION}")
+def local_zone(name: str) -> tzinfo | None:
+    """The zone that an option or a heading names. There, CET includes its summer time."""
+    if not name:
+        return None
+    if not _OFFSET.fullmatch(name):
+        with suppress(KeyError, ValueError, OSError):
+            return ZoneInfo(name)
+    return find_zone(name.strip())
 
 
 def looks_dated(word: str) -> bool:
     """Whether text is meant as a date, though it may be an impossible one."""
     numeric = any(form.match(word) for form in (_YEAR_FIRST, _YEAR_LAST, _COMPACT))
-    return numeric or (bool(_MONTH.search(word)) and _with_month_name(word) is not None)
+    return numeric or (bool(_MONTH.search(word)) and read_date(word, True, None) is not None)
 
 
 def day_comes_first(words: Sequence[str]) -> bool | str:
@@ -71,6 +68,12 @@ def day_comes_first(words: Sequence[str]) -> bool | str:
         return days_first >= months_first
     # Dots are written only where the day comes first.
     return next((word for a, b, mark, word in dates if a != b and mark != "."), True)
+
+
+def has_short_year(word: str) -> bool:
+    """Whether a date is like 26/01/05, whose year is taken to come last."""
+    match = _YEAR_LAST.match(word)
+    return match is not None and len(match[4]) == 2
 
 
 def clock(word: str) -> timedelta | None:
@@ -89,7 +92,7 @@ def clock(word: str) -> timedelta | None:
 
 def read_date(word: str, day_first: bool, zone: tzinfo | None) -> datetime | None:
     """The moment that text names, with a zone if it has one. `zone` explains abbreviations."""
-    if word[4:5] == "-":
+    if word[4:5] == "-" and word[13:14] in ("", ":"):
         with suppress(ValueError):
             return datetime.fromisoformat(word)
     match = _ENDS_IN_ZONE.fullmatch(word)

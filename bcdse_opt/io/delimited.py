@@ -51,11 +51,29 @@ def _encoding(path: Path, stated: str | None) -> tuple[str, bool]:
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be", False
-    if b"\0" in start.rstrip(b"\0"):
+    if start.rstrip(b"\0").count(0) > 2:
         raise InputError(f"{path}: this is not a text table; save it as CSV or .xlsx")
     if _decodes(path, "utf-8"):
         return "utf-8", False
+    _refuse_damaged_utf8(path)
     return "cp1252" if _decodes(path, "cp1252") else "latin-1", True
+
+
+def _refuse_damaged_utf8(path: Path) -> None:
+    """Text in a Western code page hardly ever forms UTF-8 characters; read as one, it garbles."""
+    whole = broken = first = 0
+    with path.open(encoding="utf-8", errors="replace") as file:
+        for row, line in enumerate(iter(partial(file.readline, 1 << 24), ""), start=1):
+            if not line.isascii():
+                count = line.count("\ufffd")
+                first = first or (row if count else 0)
+                broken += count
+                whole += len(line) - len(line.encode("ascii", "ignore")) - count
+    if whole >= broken:
+        raise InputError(
+            f"{path}, row {first}: this row is not in UTF-8, though other text is; mend it, or "
+            f"name the file's encoding with {ENCODING_OPTION}"
+        )
 
 
 def _decodes(path: Path, encoding: str) -> bool:

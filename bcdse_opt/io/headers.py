@@ -5,16 +5,16 @@ from collections.abc import Sequence
 from difflib import get_close_matches
 
 from bcdse_opt.errors import InputError, listing, nearest
-from bcdse_opt.io.cells import text
+from bcdse_opt.io.cells import folded, text
 from bcdse_opt.measurements.findings import Findings
-from bcdse_opt.measurements.spellings import UNIT_FACTORS
+from bcdse_opt.measurements.spellings import is_unit
 
 REQUIRED = ("kind", "element", "value")
 # Each column's names, the preferred first, with spaces and punctuation left out.
 _NAMES = {
     "time": "time timestamp datetime snapshot timeutc timestamputc localtime",
     "date": "date",
-    "id": "id meterid tag tagname",
+    "id": "id tag tagname",
     "kind": "kind measurementtype type",
     "element": "element elementname",
     "terminal": "terminal winding",
@@ -36,18 +36,22 @@ _COLUMNS = {
 _BRACKET = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]")
 
 
+def split_remark(heading: str) -> tuple[str, str]:
+    """A heading, and apart from it whatever it ends with in brackets."""
+    match = _BRACKET.fullmatch(heading) if len(heading) < 200 else None
+    return (match[1], match[2].strip()) if match else (heading, "")
+
+
 def split_heading(cell: object) -> tuple[str, str]:
     """A heading's bare name, and what follows it in brackets: a unit or a time zone."""
-    heading = text(cell)
-    match = _BRACKET.fullmatch(heading) if len(heading) < 200 else None
-    name, remark = (match[1], match[2].strip()) if match else (heading, "")
+    name, remark = split_remark(text(cell))
     if remark == "%" and _bare(name + remark) in _COLUMNS:
         return _bare(name + remark), ""
     return _bare(name), "UTC" if _bare(name).endswith("utc") else remark
 
 
 def _bare(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.lower().replace("%", "pct"))
+    return re.sub(r"[\W_]", "", folded(name).replace("%", "pct"))
 
 
 def column_of(cell: object) -> str | None:
@@ -61,6 +65,8 @@ def locate_columns(
     """The position of each known column. Others are ignored, aloud if they look misspelt."""
     names = [split_heading(cell)[0] for cell in header]
     known = sorted((_COLUMNS[name], k) for k, name in enumerate(names) if name in _COLUMNS)
+    if "id" in required:  # with a tag table, 'tag' outranks any other id
+        known.sort(key=lambda entry: not names[entry[1]].startswith("tag"))
     found: dict[str, int] = {}
     for (column, _), k in known:
         first = found.setdefault(column, k)
@@ -98,6 +104,6 @@ def heading_defaults(
                 f"{where}: '{text(header[found[column]])}' must be in the unit of the value; "
                 "give that in a column 'unit', or a percentage in a column 'error_pct'"
             )
-    if "unit" in found and not any(unit.lower() in units for units in UNIT_FACTORS.values()):
+    if "unit" in found and not is_unit(unit.lower()):
         unit = ""
     return unit, remarks.get("time", "")

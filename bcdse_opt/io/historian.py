@@ -2,19 +2,22 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from bcdse_opt.errors import InputError, listing, nearest
 from bcdse_opt.io.assembly import TableBuilder
-from bcdse_opt.io.cells import Cells, Chunk, distinct, text, texts
-from bcdse_opt.io.headers import column_of
+from bcdse_opt.io.cells import Cells, Chunk, distinct, folded, text, texts
+from bcdse_opt.io.headers import column_of, split_remark
 from bcdse_opt.io.numbers import read_numbers
-from bcdse_opt.io.sheet import Record
+from bcdse_opt.io.sheet import Record, Sheet
 from bcdse_opt.measurements.checking import ACCURACY_COLUMNS
 from bcdse_opt.measurements.findings import Findings
+from bcdse_opt.measurements.spellings import PER_UNIT, is_unit, kind_code, unit_factor
+from bcdse_opt.measurements.table import V
 
 TAG_COLUMNS = ("id", "kind", "element")
 _DESCRIBING = (*TAG_COLUMNS, "terminal", "phase", "unit", "good_quality", *ACCURACY_COLUMNS)
@@ -38,11 +41,14 @@ class Tags:
         return 1.0 if timed and named else max(0.25 * timed, named / (named + 1))
 
     def heads(self, cell: object) -> int | None:
-        """The tag whose values stand under this heading."""
+        """The tag whose values stand under a heading such as TAG, TAG.value or TAG [kV]."""
         name = text(cell).lower()
-        if name not in self.index and (match := _VALUE.fullmatch(name)):
-            name = match[1]
-        return self.index.get(name)
+        match = _VALUE.fullmatch(name)
+        for candidate in (name, match[1] if match else None):
+            if candidate in self.index:
+                return self.index[candidate]
+        bare, remark = split_remark(name)
+        return self.index.get(bare) if remark and not _QUALITY.fullmatch(name) else None
 
     def described(self, which: NDArray[np.intp]) -> dict[str, Cells]:
         return {name: cells[which] for name, cells in self.columns.items()}
@@ -58,6 +64,8 @@ def check_tags(chunk: Chunk, decimal: str, findings: Findings) -> Tags:
     notes = builder.finish().notes
     for name in columns.keys() & set(ACCURACY_COLUMNS):  # the export may use the other mark
         columns[name] = read_numbers(columns[name], decimal, name.endswith("pct")).value
+    if "unit" in columns:
+        columns["unit"] = np.array(texts(columns["unit"]), object)
     return Tags(findings.source, {name: k for k, name in enumerate(names)}, columns, notes)
 
 
@@ -69,47 +77,115 @@ class WideLayout:
     tag: NDArray[np.intp]
     value: NDArray[np.intp]
     quality: NDArray[np.intp]  # -1 for a tag without flags
+    unit: Cells
 
 
-def wide_layout(header: Record, tags: Tags, where: str, findings: Findings) -> WideLayout:
-    """Match the headings to the tags. Whatever is left over on either side is named."""
+def wide_layout(sheet: Sheet, tags: Tags, findings: Findings) -> tuple[Sheet, WideLayout]:
+    """Match the headings to the tags, and pass over a row of units. What is left over is named."""
+    header = [text(cell) for cell in sheet.header]
+    values = _value_columns(header, tags, sheet.where)
+    others = sorted(set(range(len(header))) - set(values.values()))
+    times = _time_columns(header, others, sheet.where)
+    flags = _flag_columns(header, others, values, tags)
+    used = {*times.values(), *flags.values()}
+    if left := [header[k] for k in others if header[k] and k not in used]:
+        findings.note(f"columns that are not in {tags.source} are ignored: {listing(left)}")
+    if absent := [name for name, tag in tags.index.items() if tag not in values]:
+        findings.note(f"there is no column for the tags {listing(absent)}")
+
+    units = [
+        "" if header[k].lower() in tags.index else split_remark(header[k])[1]
+        for k in values.values()
+    ]
+    units = [unit if is_unit(unit.lower()) else "" for unit in units]
+    if below := _units_row(sheet, list(values.values())):
+        units = [unit or heading for unit, heading in zip(below, units, strict=True)]
+        records = sheet.records
+        sheet = replace(
+            sheet, header_row=sheet.header_row + 1, records=lambda: islice(records(), 1, None)
+        )
+    tag = np.array([*values])
+    unit = _agreed_units(tags, tag, np.array(units, object), sheet.header_row, findings)
+    quality = np.array([flags.get(tag, -1) for tag in values])
+    return sheet, WideLayout(times, tag, np.array([*values.values()]), quality, unit)
+
+
+def _value_columns(header: list[str], tags: Tags, where: str) -> dict[int, int]:
     values: dict[int, int] = {}
-    flags: dict[int, int] = {}
-    times: dict[str, int] = {}
-    bare_flags, unknown = [], []
-    for k, cell in enumerate(header):
-        name, column = text(cell), column_of(cell)
-        if (tag := tags.heads(cell)) is not None:
-            if values.setdefault(tag, k) != k:
-                raise InputError(f"{where}: there are two columns named '{name}'")
-        elif column in ("time", "date"):
-            if times.setdefault(column, k) != k:
-                raise InputError(f"{where}: there are several time columns; keep one for all tags")
-        elif (match := _QUALITY.fullmatch(name.lower())) and match[1] in tags.index:
-            flags[tags.index[match[1]]] = k
-        elif column == "quality":
-            bare_flags.append(k)
-        elif name:
-            unknown.append(k)
+    for k, name in enumerate(header):
+        if (tag := tags.heads(name)) is not None and values.setdefault(tag, k) != k:
+            raise InputError(f"{where}: there are two columns for the tag '{name}'")
     if not values:
-        close = (nearest(text(header[k]).lower(), tags.index) for k in unknown[:5])
+        close = (nearest(name.lower(), tags.index) for name in header[:5])
         raise InputError(
             f"{where}: no column is named after a tag of {tags.source} ({listing(tags.index)})"
             + next(filter(None, close), "")
         )
-    if not times and (0 in unknown or not text(header[0])):
-        times = {"time": 0}
-    if "time" not in times and times:
-        times = {"time": times["date"]}
-    for tag, k in values.items():  # a plain 'quality' serves its neighbour, or alone the whole row
-        if len(bare_flags) == 1 or k + 1 in bare_flags:
-            flags.setdefault(tag, bare_flags[0] if len(bare_flags) == 1 else k + 1)
-    if left := [text(header[k]) for k in unknown if k not in times.values()]:
-        findings.note(f"columns that are not in {tags.source} are ignored: {listing(left)}")
-    if absent := [name for name, tag in tags.index.items() if tag not in values]:
-        findings.note(f"there is no column for the tags {listing(absent)}")
-    quality = [flags.get(tag, -1) for tag in values]
-    return WideLayout(times, np.array([*values]), np.array([*values.values()]), np.array(quality))
+    return values
+
+
+def _time_columns(header: list[str], others: list[int], where: str) -> dict[str, int]:
+    """The columns named as time and date, or else the first, whatever its name."""
+    times: dict[str, int] = {}
+    for k in others:
+        column = column_of(header[k])
+        if column in ("time", "date") and times.setdefault(column, k) != k:
+            raise InputError(f"{where}: there are several time columns; keep one for all tags")
+    if "time" in times:
+        return times
+    if not times and 0 not in others:
+        raise InputError(f"{where}: there is no column named 'time'")
+    return {"time": times.get("date", 0)}
+
+
+def _flag_columns(
+    header: list[str], others: list[int], values: dict[int, int], tags: Tags
+) -> dict[int, int]:
+    """A column named after its tag; else a plain 'quality' on its right, or one for the row."""
+    plain = {k for k in others if column_of(re.sub(r"\.\d+$", "", header[k])) == "quality"}
+    flags = {tag: k + 1 for tag, k in values.items() if k + 1 in plain}
+    if len(plain) == 1 and not min(values.values()) < min(plain) < max(values.values()):
+        flags = dict.fromkeys(values, min(plain))
+    for k in others:
+        if (match := _QUALITY.fullmatch(header[k].lower())) and match[1] in tags.index:
+            flags[tags.index[match[1]]] = k
+    return flags
+
+
+def _units_row(sheet: Sheet, columns: list[int]) -> list[str] | None:
+    """The units of these columns, if the row below the header holds units and no digits."""
+    record = next(sheet.records(), ())
+    cells = [text(record[k]).strip("()[]") if k < len(record) else "" for k in columns]
+    if re.search(r"\d", "".join(map(text, record))) or not any(is_unit(c.lower()) for c in cells):
+        return None
+    return cells
+
+
+def _agreed_units(
+    tags: Tags, tag: NDArray[np.intp], exported: Cells, row: ArrayLike, findings: Findings
+) -> Cells:
+    """The tag table's unit, or else the export's. Where they differ in size, neither is trusted."""
+    if "unit" not in tags.columns:
+        return exported
+    stated = tags.columns["unit"][tag]
+    codes, words = distinct(exported)
+    pairs, pair = np.unique(tag * len(words) + codes, return_inverse=True)
+    clash = []
+    for k, word in (divmod(both, len(words)) for both in pairs.tolist()):
+        ours, theirs = tags.columns["unit"][k].lower(), words[word].lower()
+        kind = kind_code(folded(text(tags.columns["kind"][k]))) or 0
+        differ = unit_factor(kind, ours) != unit_factor(kind, theirs)
+        differ |= kind == V and (ours in PER_UNIT) != (theirs in PER_UNIT)
+        clash.append(bool(ours) and is_unit(theirs) and differ)
+    findings.refuse(
+        np.array(clash, bool)[pair],
+        np.broadcast_to(row, len(tag)),
+        "'{}' is in {} here, but in {} in the tag table",
+        tags.columns["id"][tag],
+        exported,
+        stated,
+    )
+    return np.where(stated == "", exported, stated)
 
 
 def unpivot(rows: Cells, grid: Cells, layout: WideLayout, tags: Tags) -> Chunk:
@@ -117,6 +193,7 @@ def unpivot(rows: Cells, grid: Cells, layout: WideLayout, tags: Tags) -> Chunk:
     width = len(layout.tag)
     columns = tags.described(np.tile(layout.tag, len(rows)))
     columns |= {name: np.repeat(grid[:, k], width) for name, k in layout.times.items()}
+    columns["unit"] = np.tile(layout.unit, len(rows))
     columns["value"] = grid[:, layout.value].ravel()
     if (layout.quality >= 0).any():
         columns["quality"] = np.where(layout.quality >= 0, grid[:, layout.quality], "").ravel()
@@ -133,7 +210,11 @@ def describe(chunks: Iterator[Chunk], tags: Tags, findings: Findings) -> Iterato
         tag = np.array([tags.index.get(name.lower(), -1) for name in names], np.intp)[codes]
         known = chunk.take(tag >= 0)
         matched |= len(known.row) > 0
-        yield Chunk(known.row, known.columns | tags.described(tag[tag >= 0]))
+        columns = known.columns | tags.described(tag[tag >= 0])
+        if "unit" in known.columns:
+            exported = known.columns["unit"]
+            columns["unit"] = _agreed_units(tags, tag[tag >= 0], exported, known.row, findings)
+        yield Chunk(known.row, columns)
     if unknown and not matched:
         raise InputError(f"{findings.source}: none of {listing(unknown)} is in {tags.source}")
     if unknown:

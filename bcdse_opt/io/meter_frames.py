@@ -91,8 +91,10 @@ def frame_cells(column: pd.Series) -> Cells:
     """A column as plain numbers, or else as objects."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiuO":
         return column.to_numpy()
+    if isinstance(column.dtype, pd.StringDtype) and column.dtype.storage == "python":
+        return np.asarray(column.array)
     # Dates, categories and Arrow strings factorise quickly as they are, and convert slowly.
-    codes, values = column.factorize()
+    codes, values = column.array.factorize()
     return np.append(np.asarray(values, object), [""])[codes]
 
 

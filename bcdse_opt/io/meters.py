@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from datetime import tzinfo
+from itertools import chain, filterfalse
 from os import PathLike
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from bcdse_opt.errors import InputError
 from bcdse_opt.io import historian, meter_frames
 from bcdse_opt.io.assembly import TableBuilder
 from bcdse_opt.io.cells import Chunk
-from bcdse_opt.io.dates import find_zone, stated_zone
+from bcdse_opt.io.dates import ZONE_OPTION, local_zone
 from bcdse_opt.io.delimited import ENCODING_OPTION
 from bcdse_opt.io.headers import REQUIRED, column_of, heading_defaults, locate_columns
 from bcdse_opt.io.meter_files import has_columns, long_chunks, open_sheet, with_unit
@@ -95,7 +96,9 @@ def load_table(
         return meters
     if decimal not in (None, ".", ","):
         raise InputError(f"--decimal (in Python, decimal=) must be '.' or ',', not {decimal!r}")
-    zone = None if timezone is None else stated_zone(timezone)
+    zone = local_zone(timezone) if isinstance(timezone, str) else timezone
+    if timezone is not None and not isinstance(zone, tzinfo):
+        raise InputError(f"'{timezone}' is not a time zone; use {ZONE_OPTION}")
     if tags is None:
         source = _long_source(meters, REQUIRED, sheet, encoding)
     else:
@@ -103,8 +106,8 @@ def load_table(
     builder = TableBuilder(source.findings, decimal or source.decimal_mark())
     for chunk in source.chunks(source.findings):
         builder.add(chunk)
-    table = builder.finish(day_first, zone or (find_zone(source.zone) if source.zone else None))
-    notes = source.notes + table.notes + _encoding_notes(source, table.elements)
+    table = builder.finish(day_first, zone or local_zone(source.zone))
+    notes = source.notes + table.notes + _encoding_notes(source, table)
     return replace(table, notes=tuple(dict.fromkeys(notes)))
 
 
@@ -182,7 +185,7 @@ def _export_source(
             notes=tags.notes,
         )
     findings = Findings(sheet.source)
-    layout = historian.wide_layout(sheet.header, tags, sheet.where, findings)
+    sheet, layout = historian.wide_layout(sheet, tags, findings)
 
     def chunks(findings: Findings) -> Iterator[Chunk]:
         for rows, grid in grids(sheet, layout.times.get("time", 0), findings):
@@ -192,11 +195,12 @@ def _export_source(
     return _Source(findings, chunks, zone, sheet.point_is_usual, sheet.guessed_encoding, tags.notes)
 
 
-def _encoding_notes(source: _Source, names: tuple[str, ...]) -> tuple[str, ...]:
+def _encoding_notes(source: _Source, table: MeterTable) -> tuple[str, ...]:
     """A guessed code page matters only if it decides how a name reads."""
-    if not source.guessed_encoding or all(map(str.isascii, names)):
+    names = chain(table.elements, table.id) if source.guessed_encoding else ()
+    example = next(filterfalse(str.isascii, names), None)
+    if example is None:
         return ()
-    example = next(name for name in names if not name.isascii())
     return (
         f"{source.findings.source}: read as {source.guessed_encoding}; if '{example}' is garbled, "
         f"name the code page with {ENCODING_OPTION}",

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from pandas.api.types import infer_dtype
 
 from bcdse_opt.errors import InputError
-from bcdse_opt.io.cells import Cells, Chunk, Percentage, distinct, text
+from bcdse_opt.io.cells import Cells, Chunk, distinct, folded, text
 from bcdse_opt.measurements.checking import ACCURACY_COLUMNS
 from bcdse_opt.measurements.spellings import NO_READING, STATES
 
@@ -19,10 +20,13 @@ PLAIN, WRITTEN_NAN, STATE, UNREADABLE = range(4)
 
 _TIDY = str.maketrans(dict.fromkeys("−–‒－", "-") | dict.fromkeys("\xa0\u202f\u2009'’", " "))
 _ENOUGH_VOTES = 200
+_NUMERIC = frozenset({int, float, np.int32, np.int64, np.float32, np.float64})
 
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
-    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{group} ]\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}}"
+    thousands = rf"[1-9]\d{{0,2}}(?:(?:[{group}]\d{{3}})+|(?: \d{{3}})+)"
+    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if group == "," else ""
+    whole = rf"\d+|(?!.*e)(?:{thousands}{lakhs})"
     return re.compile(rf"([-+]?) ?(?=[.,]?\d)({whole})?(?:[{mark}](\d*))?(e[-+]?\d+)?")
 
 
@@ -39,6 +43,8 @@ class Numbers:
 
 def number(word: str, decimal: str) -> float | None:
     """The number that stripped, lower-case text spells with this decimal mark, if any."""
+    if word.lstrip("-").replace(decimal, "", 1).isdecimal() and "--" not in word:
+        return float(word.replace(",", "."))
     word = word.translate(_TIDY).strip()
     if word.startswith("(") and word.endswith(")"):  # an accountant's minus
         word = "-" + word[1:-1]
@@ -60,19 +66,16 @@ def read_numbers(cells: Cells, decimal: str, percent: bool = False) -> Numbers:
         return Numbers(cells.astype(np.float64), sort)
     if (value := _plain_numbers(cells, decimal)) is not None:
         return Numbers(value, sort)
+    if infer_dtype(cells, skipna=False) in ("floating", "integer", "mixed-integer-float"):
+        return Numbers(cells.astype(np.float64), sort)
     # A spreadsheet's true numbers have no decimal mark to misread.
-    numeric = np.array([type(cell) is not bool and _is_number(cell) for cell in cells], bool)
+    numeric = np.fromiter(map(_NUMERIC.__contains__, map(type, cells)), bool, len(cells))
     value = np.empty(len(cells))
     value[numeric] = cells[numeric]
-    value[percent & np.array([type(cell) is Percentage for cell in cells], bool)] *= 100
     codes, words = distinct(cells[~numeric])
-    read = np.array([_read(word.lower(), decimal, percent) for word in words]).reshape(-1, 2)
+    read = np.array([_read(folded(word), decimal, percent) for word in words]).reshape(-1, 2)
     value[~numeric], sort[~numeric] = read[codes].T
     return Numbers(value, sort)
-
-
-def _is_number(cell: object) -> bool:
-    return isinstance(cell, int | float | np.integer | np.floating)
 
 
 def _plain_numbers(cells: Cells, decimal: str) -> NDArray[np.float64] | None:
@@ -104,13 +107,13 @@ def decimal_mark(chunks: Iterable[Chunk], source: str, point_is_usual: bool) -> 
     doubt = None
     for chunk in chunks:
         for cells in (chunk.columns.get(name) for name in NUMBER_COLUMNS):
-            if cells is None or cells.dtype != object:
+            if cells is None or cells.dtype != object or str not in map(type, cells):
                 continue
             before = votes.total()
             for row, cell in zip(chunk.row, cells, strict=True):
                 if not isinstance(cell, str) or ("." not in cell and "," not in cell):
                     continue
-                word = text(cell).lower().removesuffix("%")
+                word = folded(text(cell)).removesuffix("%")
                 marks = [mark for mark in ".," if number(word, mark) is not None]
                 if len(marks) == 1:
                     votes[marks[0]] += 1

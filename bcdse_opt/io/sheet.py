@@ -67,12 +67,19 @@ def grids(sheet: Sheet, key: int, findings: Findings) -> Iterator[tuple[NDArray[
             batch = _squared(sheet, batch, rows, findings)
         grid = np.array(batch, object)
         codes, words = distinct(grid[:, key])
-        odd = np.array([word.lower() in ("", heading[key]) or word[0] == "#" for word in words])
+        odd = np.array([word[:1] in "#-=" or word.lower() == heading[key] for word in words])
         keep = np.ones(len(rows), bool)
         for k in np.flatnonzero(odd[codes]):
-            cells = [text(cell).lower() for cell in batch[k]]
-            keep[k] = cells != heading and (any(cells[1:]) or cells[0][:1] not in ("", "#"))
+            keep[k] = _holds_data([text(cell).lower() for cell in batch[k]], heading)
         yield (rows, grid) if keep.all() else (rows[keep], grid[keep])
+
+
+def _holds_data(cells: list[str], heading: list[str]) -> bool:
+    """Not a second header, a comment, or a row of nothing but dashes and the like."""
+    if cells == heading:
+        return False
+    comment = cells[0].startswith("#")
+    return any(map(str.isalnum, "".join(cells[1:] if comment else cells)))
 
 
 def _squared(
@@ -80,8 +87,9 @@ def _squared(
 ) -> list[Record]:
     """Every record at the header's width. A cell too many may have shifted the others."""
     width = len(sheet.header)
-    usual = max(width, Counter(map(len, batch)).most_common(1)[0][0])
-    spilt = np.zeros(len(batch), bool)
+    commonest = Counter(map(len, batch)).most_common(1)[0][0]
+    usual = max(width, commonest)
+    spilt, cut = np.zeros((2, len(batch)), bool)
     squared: list[Record] = []
     for k, record in enumerate(batch):
         if len(record) != width and record and text(record[0]).startswith("# "):
@@ -89,6 +97,8 @@ def _squared(
         if len(record) > width and sheet.delimiter:
             split_number = len(record) > usual and sheet.delimiter == "," and _digits_meet(record)
             spilt[k] = split_number or any(map(text, record[width:]))
+        elif sheet.delimiter and 1 < len(record) < width <= commonest:
+            cut[k] = any(map(text, record))
         squared.append([*record[:width], *[""] * (width - len(record))])
     findings.refuse(
         spilt,
@@ -96,6 +106,7 @@ def _squared(
         f"there are more cells than the header's {width}; "
         f"put quotes around a number or name that contains {sheet.delimiter!r}",
     )
+    findings.warn(cut, rows, "there are fewer cells than in other rows; is the file cut short?")
     return squared
 
 

@@ -62,15 +62,13 @@ def _labelled(words: list[str]) -> tuple[Sequence[Any], Sequence[Any]]:
     for mark in ".,":
         values: list[Any] = [number(word.lower(), mark) for word in words]
         if None not in values:
-            # 1.1 and 1.10 may be different labels, so only distinct numbers replace their text.
-            if len(set(values)) == len(values):
-                return values, values
-            return list(zip(values, words, strict=True)), words
+            whole = all(value.is_integer() for value in values)
+            return ([*map(int, values)] if whole else values,) * 2
     if None not in (clocks := [dates.clock(word) for word in words]):
         return clocks, words
     pieces = [re.split(r"(\d{1,18})", word) for word in words]
     if len({"".join(piece[::2]).lower() for piece in pieces}) == 1:  # t1, t2, t10
-        return [([*map(int, piece[1::2])], piece) for piece in pieces], words
+        return [tuple(map(int, piece[1::2])) for piece in pieces], words
     return range(len(words)), words
 
 
@@ -90,12 +88,15 @@ def _dated(
     read = [dates.read_date(word, order, zone) for word in column.words]
     column.refuse(
         [moment is None and not empty for moment, empty in zip(read, blank, strict=True)],
-        "cannot read the time '{}'; write it as 2026-01-31 13:45 or 2026-01-31T13:45+01:00",
+        "cannot read the time '{}'; write it as 2026-01-31 13:45 or 2026-01-31T13:45+01:00"
+        + (f", or check {dates.ORDER_OPTION}" if day_first is not None else ""),
         findings,
     )
     moments = [_whole_second(moment) for moment in read if moment is not None]
     if len(moments) < len(read):
         return None, ()
+    if day_first is None and dates.has_short_year(column.words[0]):
+        findings.note(f"the year has two digits; '{column.words[0]}' is read as {moments[0]}")
     naive = [moment.tzinfo is None for moment in moments]
     if zone is None and all(naive):
         return _ranked(column.code, moments, [moment.isoformat() for moment in moments])
@@ -182,7 +183,7 @@ def refuse_repeated_hour(
     once, again = (np.bincount(snapshot[earlier == n], minlength=len(times)) for n in (0, 1))
     doubled = 2 * again > once
     night = re.compile(r"\d{4}-(?:0[349]|1[01])-\d\dT(?:0[0-3]|23):\d\d:[\d.]+")
-    suspects = [k for k in np.flatnonzero(doubled) if night.fullmatch(str(times[k]))]
+    suspects = [k for k in np.flatnonzero(doubled).tolist() if night.fullmatch(str(times[k]))]
     if suspects and len(suspects) == doubled.sum() < len(times):
         first = row[np.argmax((snapshot == suspects[0]) & (earlier == 1))]
         raise InputError(

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from bcdse_opt.errors import InputError, listing, nearest
-from bcdse_opt.io.cells import Percentage
 from bcdse_opt.io.meter_limits import check_limit
 from bcdse_opt.io.sheet import HeaderScore, Record, Sheet, find_header
 
@@ -119,7 +118,7 @@ def _value(cell: Any) -> Any:
     if isinstance(value, int | float):
         style = re.sub(r'"[^"]*"|\\.', "", cell.number_format or "")
         if "%" in style:  # stored as 0.03, shown as 3 %
-            return Percentage(value)
+            return f"{100 * value:.12g}%"
         if isinstance(value, int) and re.fullmatch("00+", style):  # a name such as 007
             return str(value).zfill(len(style))
     return value

@@ -77,4 +77,4 @@ def _rows(rows: list[int]) -> str:
 
 def _shown(cell: object) -> str:
     text = f"{cell:.10g}" if isinstance(cell, float) else " ".join(str(cell).split())
-    return text if len(text) <= 80 else text[:77] + "..."
+    return text if len(text) <= 120 else text[:117] + "..."

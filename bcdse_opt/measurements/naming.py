@@ -72,6 +72,11 @@ def number_repeats(
         table.row,
         "an earlier reading is repeated, and counts as a second meter",
     )
+    if 2 * np.count_nonzero(twin) >= len(table) > 4:
+        findings.note(
+            "most places are metered several times in one snapshot; if the readings are from "
+            "different times, put those in a column named 'time'"
+        )
     ids = table.id.copy()
     ids[twin] += np.array([f"#{n + 1}" for n in range(earlier.max() + 1)], object)[earlier[twin]]
     return ids

@@ -1,6 +1,6 @@
 """The words a meter table may use for kinds, phases, units, states and missing values.
 
-Every function takes stripped text in lower case, and returns None for what it does not know.
+The functions take stripped text in lower case, and give None for what they do not know.
 """
 
 import math
@@ -107,6 +107,11 @@ def phase_text(nodes: tuple[int, ...]) -> str:
         text = "".join("abcn"[node - 1] for node in nodes)
         return "n-a" if text == "na" else text
     return "-".join(map(str, nodes))
+
+
+def is_unit(text: str) -> bool:
+    """Whether this is a unit of any kind."""
+    return any(text in units for units in UNIT_FACTORS.values())
 
 
 def unit_factor(kind: int, text: str) -> float | None:
