@@ -122,7 +122,7 @@ def test_a_switch_control_acts_though_the_script_does_not_solve(read):
 
 def test_disabled_elements_keep_their_data(read):
     elements = """
-        new line.x bus1=a bus2=far linecode=c3 length=500 units=m normamps=210 {0}
+        new line.x bus1=a bus2=far linecode=c3 length=.5 normamps=210 {0}
         new transformer.x buses=(far low) kvs=(12.47 .48) {0}
         new capacitor.x bus1=far kvar=300 {0}
         new load.x bus1=low kv=.48 kw=30 {0}
@@ -205,6 +205,7 @@ def test_unmodelled_elements_are_refused_together_unless_disabled(read):
         ("new storage.s bus1=a controlmode=gfm", "storage.s: a grid-forming"),
         ("new autotrans.t phases=2 buses=(a b)", "autotrans.t: an autotransformer with two"),
         ("new load.l bus1=a kw=nan", "load.l"),
+        ("new transformer.t buses=(a b) maxtap=nan", "transformer.t: a tap or its limit"),
         ("new load.l bus1=a model=8", "load.l has model 8 but no ZIPV"),
         ("new line.l bus1=a bus2=b r1=0 x1=0 r0=0 x0=0", '(?i)line[. "]+l'),
         ("new line.l bus1=a bus2=b.x", "line.l: in bus 'b.x'"),

@@ -208,6 +208,12 @@ def test_limits(tmp_path, monkeypatch, limit, value, message):
         read_opendss(oracle.write(tmp_path, SMALL + "redirect one.dss"))
 
 
+def test_a_second_definition_edits_the_first(tmp_path):
+    network = read_opendss(oracle.write(tmp_path, SMALL + "new load.L kw=60\n~ kvar=9"))
+    assert [(load.bus, load.kw[0], load.kvar[0]) for load in network.loads] == [("b", 20, 3)]
+    assert "line 4: load.l is defined again" in network.notes[0]
+
+
 def test_missing_coordinates_are_only_noted(tmp_path):
     network = read_opendss(oracle.write(tmp_path, SMALL + "buscoords xy.csv"))
     assert "line 4: bus coordinates are missing" in network.notes[0]

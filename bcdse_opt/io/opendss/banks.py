@@ -4,6 +4,7 @@ from typing import Literal
 
 import numpy as np
 
+from bcdse_opt.errors import InputError
 from bcdse_opt.io.opendss.records import Record, Terminal, impedance, matrix, terminals, yprims
 from bcdse_opt.network.elements import Line, Shunt
 
@@ -12,6 +13,8 @@ Kind = Literal["capacitor", "reactor"]
 
 def bank(record: Record, kind: Kind) -> Line | Shunt:
     ends, y = terminals(record), yprims([record])[0]
+    if not np.isfinite(y).all():
+        raise InputError(f"{kind}.{record['name']}: its admittance is infinite or not a number")
     if len(ends) == 2 and _is_series(ends, y, kind):
         return _series(record, kind, ends, y)
     return _shunt(record, kind, ends, y)

@@ -9,15 +9,20 @@ from bcdse_opt.io.opendss.syntax import Parameter, join, named, parameters
 
 def edit(session: Session, verb: str, given: Sequence[Parameter]) -> None:
     """New, Edit or BatchEdit, whose first parameter is the object."""
-    if not given:
-        raise engine.EngineError(f"'{verb}' needs an object, such as Line.name")
-    target = engine.substitute(given[0].value)
+    target = engine.substitute(given[0].value) if given else ""
     if "." not in target:
-        target = f"{engine.active_class()}.{target}"
+        raise engine.EngineError(f"'{verb}' needs a class and a name, such as Line.l1")
     kind = target.partition(".")[0].lower()
+    if (verb, kind) == ("new", "circuit") and engine.lib.DSS_Get_NumCircuits():
+        raise engine.EngineError("a circuit is already defined; put Clear before a second one")
     quote = "'" if '"' in target else '"'
     head = Parameter(given[0].name, quote + target + quote)
-    engine.run(join(verb, head, *_safe(session, kind, given[1:])))
+    properties = _safe(session, kind, given[1:])
+    if verb == "new" and engine.is_defined(target):
+        # The desktop program warns and edits the first one, where this engine stops.
+        session.note("twice", f"{target.lower()} is defined again, which edits the first one")
+        verb = "edit"
+    engine.run(join(verb, head, *properties))
 
 
 def more(session: Session, given: Sequence[Parameter]) -> None:

@@ -3,6 +3,7 @@
 It is the library under opendssdirect.py, whose own import takes longer than reading most feeders.
 """
 
+import re
 from functools import cache, partial
 from typing import Any
 
@@ -12,6 +13,10 @@ from bcdse_opt.io.opendss import limits
 
 Handle = Any  # a pointer to one of the engine's objects
 
+_PREAMBLE = re.compile(
+    r"Y matrix build aborted.*?follows\. |Error \d+ Reported From OpenDSS Intrinsic Function: "
+    r"(T\w+\.\w+ )?|Error Description: "
+)
 _error = lib.Error_Get_NumberPtr()
 # The engine reuses these buffers from call to call.
 _doubles, _double_count = ffi.new("double**"), ffi.new("int32_t[4]")
@@ -37,7 +42,7 @@ def check() -> None:
     if _error[0]:
         message = text(lib.Error_Get_Description())
         _error[0] = 0
-        raise EngineError(" ".join(message.split()))
+        raise EngineError(_PREAMBLE.sub("", " ".join(message.split())))
 
 
 def run(command: str) -> None:
@@ -136,6 +141,11 @@ def property_names(kind: str) -> tuple[str, ...]:
 
 
 @cache
+def property_number(kind: str, name: str) -> int:
+    return property_names(kind).index(name) + 1
+
+
+@cache
 def _spare_context() -> Handle:
     context = lib.ctx_New()
     lib.ctx_Text_Set_Command(context, b"new circuit.spare")
@@ -146,6 +156,16 @@ def active_class() -> str:
     return text(lib.ActiveClass_Get_ActiveClassName()).lower()
 
 
+def is_defined(full_name: str) -> bool:
+    """Whether a circuit element of this name exists. Line codes and the like may be redefined."""
+    kind = full_name.partition(".")[0].lower()
+    if not lib.DSS_Get_NumCircuits() or kind not in class_names():
+        return False
+    context, index = lib.ctx_Get_Prime(), class_names().index(kind) + 1
+    name = encode(full_name.partition(".")[2])
+    return "enabled" in property_names(kind) and bool(lib.Obj_GetHandleByName(context, index, name))
+
+
 def objects(kind: str) -> list[Handle]:
     """Every object of a class, disabled ones too."""
     if kind not in class_names():
@@ -153,13 +173,6 @@ def objects(kind: str) -> list[Handle]:
     context, index = lib.ctx_Get_Prime(), class_names().index(kind) + 1
     count = lib.Obj_GetCount(context, index)
     return ffi.unpack(lib.Obj_GetListPointer(context, index), count) if count else []
-
-
-def property_numbers(element: Handle) -> dict[str, int]:
-    """The number of each property of the element's class, by its name in lower case."""
-    lib.Obj_Activate(element, False)
-    names = strings(lib.DSSElement_Get_AllPropertyNames)
-    return {name.lower(): number for number, name in enumerate(names, 1)}
 
 
 def name_of(element: Handle) -> str:

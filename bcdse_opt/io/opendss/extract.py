@@ -28,7 +28,7 @@ _TRANSFORMER = {
 # The OpenDSS properties that each class's records hold, by how they are read.
 PROPERTIES = {
     "vsource": {"float": "basekv pu angle frequency", "int": "sequence"},
-    "line": {"float": "length normamps", "int": "units", "floats": "cmatrix"},
+    "line": {"float": "length normamps", "floats": "cmatrix"},
     "reactor": {},
     "capacitor": {},
     "transformer": _TRANSFORMER,
@@ -85,9 +85,11 @@ def extract(step: Callable[[], None]) -> dict[str, Any]:
             extra["windings"] = map(
                 _windings if kind == "transformer" else _auto_windings, elements
             )
+        if kind == "line":
+            extra["units"] = map(_length_units, elements)
         if kind == "capacitor":
             extra["states"] = states
-        tables[kind] = _records(elements, PROPERTIES[kind], extra) if elements else []
+        tables[kind] = _records(kind, elements, extra)
     rest = {"buses": _buses(), "others": _others()}
     engine.check()
     return tables | settings | rest
@@ -104,11 +106,10 @@ def _settings() -> dict[str, Any]:
     }
 
 
-def _records(elements: list[Handle], properties: dict[str, str], extra: Columns) -> list[Record]:
-    numbers = engine.property_numbers(elements[0])
+def _records(kind: str, elements: list[Handle], extra: Columns) -> list[Record]:
     columns: Columns = {
-        name: map(_GETTERS[how], elements, repeat(numbers[name]))
-        for how, names in (*properties.items(), ("int", "enabled"))
+        name: map(_GETTERS[how], elements, repeat(engine.property_number(kind, name)))
+        for how, names in (*PROPERTIES[kind].items(), ("int", "enabled"))
         for name in names.split()
     }
     columns |= extra | {
@@ -134,6 +135,13 @@ def _close(element: Handle) -> tuple[tuple[int, int], ...]:
     return tuple(opened)
 
 
+def _length_units(line: Handle) -> int:
+    """A length with no unit is in that of the line's code."""
+    units: int = lib.Obj_GetInt32(line, engine.property_number("line", "units"))
+    code = None if units else lib.Obj_GetObject(line, engine.property_number("line", "linecode"))
+    return lib.Obj_GetInt32(code, engine.property_number("linecode", "units")) if code else units
+
+
 def _windings(element: Handle) -> list[tuple[float, float, float, float, int]]:
     """Rneut, Xneut, MinTap, MaxTap and NumTaps, which the engine gives one winding at a time."""
     lib.Obj_Activate(element, True)
@@ -148,17 +156,18 @@ def _windings(element: Handle) -> list[tuple[float, float, float, float, int]]:
 
 def _auto_windings(element: Handle) -> list[tuple[float, float, float, float, int]]:
     """The same of an AutoTrans, which has no neutral impedance."""
-    numbers, windings = engine.property_numbers(element), []
+    windings = []
     for number in range(1, lib.Alt_CE_Get_NumTerminals(element) + 1):
-        lib.Obj_SetInt32(element, numbers["wdg"], number, 0)
-        least, most = (lib.Obj_GetFloat64(element, numbers[k]) for k in ("mintap", "maxtap"))
-        windings.append((-1.0, 0.0, least, most, lib.Obj_GetInt32(element, numbers["numtaps"])))
+        lib.Obj_SetInt32(element, engine.property_number("autotrans", "wdg"), number, 0)
+        least, most = (_number(element, "autotrans", name) for name in ("mintap", "maxtap"))
+        count = lib.Obj_GetInt32(element, engine.property_number("autotrans", "numtaps"))
+        windings.append((-1.0, 0.0, least, most, count))
     return windings
 
 
 def _switch_on_steps(capacitor: Handle) -> list[int]:
     """Switch on a bank that is wholly off, and return the states that its steps had."""
-    number = engine.property_names("capacitor").index("states") + 1
+    number = engine.property_number("capacitor", "states")
     states = integers(lib.Obj_GetInt32Array, capacitor, number)
     if not any(states):
         lib.Obj_SetAsString(capacitor, number, b"[" + b"1 " * len(states) + b"]", 0)
@@ -167,7 +176,7 @@ def _switch_on_steps(capacitor: Handle) -> list[int]:
 
 def _rebuild(source: Handle, everything: bool) -> None:
     """Bring every element up to date, at the source's frequency."""
-    frequency = lib.Obj_GetFloat64(source, engine.property_numbers(source)["frequency"])
+    frequency = _number(source, "vsource", "frequency")
     if everything:  # the engine recomputes them all only when the frequency changes
         lib.Solution_Set_Frequency(2 * frequency)
     lib.Solution_Set_Frequency(frequency)
@@ -186,8 +195,11 @@ def _output(kind: str, element: Handle) -> tuple[float, float]:
         return lib.Generators_Get_kW(), lib.Generators_Get_kvar()
     if kind == "pvsystem":
         return lib.PVSystems_Get_kW(), lib.PVSystems_Get_kvar()
-    numbers = engine.property_numbers(element)
-    return lib.Obj_GetFloat64(element, numbers["kw"]), lib.Obj_GetFloat64(element, numbers["kvar"])
+    return _number(element, kind, "kw"), _number(element, kind, "kvar")
+
+
+def _number(element: Handle, kind: str, name: str) -> float:
+    return float(lib.Obj_GetFloat64(element, engine.property_number(kind, name)))
 
 
 def _buses() -> list[tuple[str, float, float | None, float | None]]:
@@ -207,6 +219,6 @@ def _others() -> dict[str, list[str]]:
     others = {}
     for kind in engine.class_names():
         if kind not in PROPERTIES and kind not in _PASSIVE and (found := engine.objects(kind)):
-            number = engine.property_numbers(found[0])["enabled"]
+            number = engine.property_number(kind, "enabled")
             others[kind] = [engine.name_of(e) for e in found if lib.Obj_GetInt32(e, number)]
     return {kind: names for kind, names in others.items() if names}

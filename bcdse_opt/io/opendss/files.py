@@ -126,4 +126,6 @@ def _entries(folder: Path) -> dict[str, list[str]]:
 
 def _fold(name: str) -> str:
     """An archive from Windows may leave file names in its code page."""
-    return unicodedata.normalize("NFC", _decode_line(os.fsencode(name))).casefold()
+    return unicodedata.normalize(
+        "NFC", _decode_line(name.encode(errors="surrogateescape"))
+    ).casefold()

@@ -48,9 +48,7 @@ def _run_file(session: Session, path: Path) -> None:
         match = _DEFINITION.match(lowered)
         plain = match is not None and (match[1] in policy.PLAIN_CLASSES if match[1] else plain)
         try:
-            if plain and "file" not in lowered and "@" not in line:
-                engine.run(line)  # nearly every line of a large feeder
-            else:
+            if not (plain and "file" not in lowered and "@" not in line and _run_plain(line)):
                 session.where = f"{path.name}, line {number}"
                 _run_command(session, syntax.parameters(line))
         except ScriptError:
@@ -58,6 +56,17 @@ def _run_file(session: Session, path: Path) -> None:
         except (EngineError, InputError) as error:
             raise ScriptError(f"{path}, line {number}: {_reworded(session, error)}") from None
     session.open_files.pop()
+
+
+def _run_plain(line: str) -> bool:
+    """Nearly every line of a large feeder needs no parsing here. False if this one does."""
+    try:
+        engine.run(line)
+    except EngineError as error:
+        if "Duplicate new element" not in str(error):
+            raise
+        return False
+    return True
 
 
 def _check_nesting(session: Session, path: Path) -> None:

@@ -1,6 +1,6 @@
 """Tap changers, and the RegControls that drive them."""
 
-from math import ceil, floor
+from math import ceil, floor, isfinite
 
 from bcdse_opt.errors import InputError
 from bcdse_opt.io.opendss.records import Notes, Record, terminal
@@ -54,6 +54,8 @@ def _scale(record: Record, winding: int) -> tuple[float, int, int, float]:
     """The step, the lowest and highest position, and the present one."""
     least, most, count = record["windings"][winding - 1][2:]
     tap = record["taps"][winding - 1]
+    if not isfinite(least + most + tap):
+        raise InputError(f"transformer.{record['name']}: a tap or its limit is not a number")
     if count <= 0 or most <= least or tap <= 0:
         return TapChanger().step, 0, 0, 0.0
     step = round((most - least) / count, 15)
