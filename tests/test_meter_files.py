@@ -35,6 +35,7 @@ FORMS = {
     "title": 'Feeder 7, "north; value\n\n,,,\n' + CLEAN,
     "empty rows": CLEAN.replace("\n", "\n\n,,,,,,\n"),
     "ruled": CLEAN.replace("sigma\n", "sigma\n---,---,---,---,---,---,---\n"),
+    "decomposed accents": CLEAN.replace("ü", "u\u0308"),
     "comments": CLEAN + "# end, of, the, export, a, b, c, d\n",
     "two exports": CLEAN.replace("0.5\n", "0.5\n" + CLEAN.splitlines()[0] + "\n"),
     "spaces": CLEAN.replace(",", " ,\xa0"),

@@ -123,3 +123,8 @@ def test_the_clocks_go_back(step, order):
 def test_local_times_that_name_no_single_instant(time, cause):
     with pytest.raises(InputError, match=cause):
         load_table(series([time]), timezone="Europe/Berlin")
+
+
+def test_doubtful_spellings_are_warned_of():
+    assert "spreadsheet's dates" in load_table(series([46027.5])).notes[0]
+    assert "read as 2005-01-26" in load_table(series(["26/01/05"])).notes[0]

@@ -57,10 +57,11 @@ class TableBuilder:
         kind, known = self._kinds(chunk)
         factor, per_unit = self._units(chunk, kind, known)
         value = self._values(chunk, kind, known)
-        with np.errstate(over="ignore"):
-            readings = Readings(chunk.row, kind, value * factor, factor, per_unit)
-        sigma = self._sigmas(chunk, readings)
-        check_values(readings, sigma, self._findings)
+        with np.errstate(over="ignore"):  # what overflows is refused by row
+            ids = chunk.columns.get("id")
+            readings = Readings(chunk.row, ids, kind, value * factor, factor, per_unit)
+            sigma = self._sigmas(chunk, readings)
+            check_values(readings, sigma, self._findings)
         part: dict[str, NDArray[Any]] = {
             "kind": kind,
             "element": self._element_codes(chunk),

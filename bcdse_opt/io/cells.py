@@ -1,5 +1,6 @@
 """Columns of raw cells, whether from a file or a DataFrame, and their distinct texts."""
 
+import unicodedata
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -41,6 +42,8 @@ def text(cell: object) -> str:
     """A cell as stripped text. A spreadsheet's 7.0 is "7", and an absent cell is empty."""
     if isinstance(cell, str):
         cell = cell.strip(_PADDING)
+        if not cell.isascii():  # names that look the same must be the same
+            cell = unicodedata.normalize("NFC", cell).replace("\xa0", " ")
         # ="007" is how an export keeps a spreadsheet from making a number of a name.
         return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
     if cell is None or cell is pd.NA or cell is pd.NaT:

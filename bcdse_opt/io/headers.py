@@ -77,6 +77,7 @@ def locate_columns(
     others = [text(header[k]) for k, name in enumerate(names) if name and name not in _COLUMNS]
     if missing := [column for column in required if column not in found]:
         wide = "kind" in missing and "element" in missing and "value" in required
+        missing = ["tag" if column == "id" else column for column in missing]
         raise InputError(
             f"{where}: there is no column named {' or '.join(map(repr, missing))}"
             f" among {listing(filter(None, map(text, header)), most=12) or 'the headings'}"

@@ -121,7 +121,7 @@ def _value_columns(header: list[str], tags: Tags, where: str) -> dict[int, int]:
             f"{where}: no column is named after a tag of {tags.source} ({listing(tags.index)})"
             + next(filter(None, close), "")
         )
-    return values
+    return dict(sorted(values.items()))
 
 
 def _time_columns(header: list[str], others: list[int], where: str) -> dict[str, int]:

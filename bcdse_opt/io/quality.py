@@ -5,7 +5,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from bcdse_opt.io.cells import Chunk, distinct
+from bcdse_opt.io.cells import Chunk, distinct, folded
 from bcdse_opt.measurements.findings import Findings
 from bcdse_opt.measurements.spellings import BLANK, NO_READING
 
@@ -39,12 +39,14 @@ class QualityFlags:
             codes * len(rules) + rule, return_index=True, return_inverse=True
         )
         verdicts = [
-            self._is_good(flags[both // len(rules)].lower(), rules[both % len(rules)], row)
+            self._is_good(folded(flags[both // len(rules)]), rules[both % len(rules)], row)
             for both, row in zip(pairs.tolist(), chunk.row[first].tolist(), strict=True)
         ]
         unknown = np.array([verdict is None for verdict in verdicts], bool)[pair]
         cause = "the quality flag '{}' is not known; " + _ADVICE
-        self._findings.refuse(unknown, chunk.row, cause, chunk.columns["quality"])
+        self._findings.refuse(
+            unknown, chunk.row, cause, chunk.columns["quality"], ids=chunk.columns.get("id")
+        )
         bad = ~np.array(verdicts, bool)[pair]
         self._findings.warn(bad, chunk.row, "readings are left out for their quality flag")
         return bad
@@ -59,7 +61,7 @@ class QualityFlags:
         if flag in BLANK and flag != "?":
             return True
         if rule:
-            return flag in re.split(r"\s*[|,;]\s*", rule.lower())
+            return flag in re.split(r"\s*[|,;]\s*", folded(rule))
         if flag == "0":
             self._first_zero = self._first_zero or row
             return False

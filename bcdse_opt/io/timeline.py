@@ -44,6 +44,11 @@ def timeline(
     column.refuse(blank, "the time is missing", findings)
     if any(map(dates.looks_dated, column.words)):
         return _dated(column, blank, day_first, zone, findings)
+    if all(re.fullmatch(r"4\d{4}([.,]\d+)?", word) for word in column.words):
+        findings.note(
+            f"times such as {column.words[0]} are kept as numbers; if they are a spreadsheet's "
+            "dates, format them as dates there"
+        )
     return (None, ()) if any(blank) else _ranked(column.code, *_labelled(column.words))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ class Readings:
     """Some rows of a table, with values already in their kind's unit."""
 
     row: NDArray[Any]
+    id: NDArray[Any] | None
     kind: NDArray[np.int8]
     value: NDArray[np.float64]
     factor: NDArray[np.float64]  # from the row's unit to the kind's
@@ -31,17 +33,16 @@ def check_values(readings: Readings, sigma: NDArray[np.float64], findings: Findi
     """Refuse what no meter can read, and warn of what it hardly would."""
     row, kind, value = readings.row, readings.kind, readings.value
     size = np.abs(value)
-    findings.refuse(size == np.inf, row, "the value is infinite")
-    findings.refuse((size > _LARGEST) & (size < np.inf), row, "the value {} is too large", value)
-    findings.refuse(
+    refuse = partial(findings.refuse, ids=readings.id)
+    refuse(size == np.inf, row, "the value is infinite")
+    refuse((size > _LARGEST) & (size < np.inf), row, "the value {} is too large", value)
+    refuse(
         (kind == STATUS) & (size > 0) & (value != 1),
         row,
         "a status must be 1 (closed) or 0 (open), not {}",
         value,
     )
-    findings.refuse(
-        (kind == PF) & (size > 1), row, "a power factor lies between -1 and 1, not at {}", value
-    )
+    refuse((kind == PF) & (size > 1), row, "a power factor lies between -1 and 1, not at {}", value)
     # Noise takes an idle ammeter below zero, and one odd reading should not stop a whole series.
     findings.warn(
         ((kind == V) | (kind == I) | (kind == S)) & (value < -3 * sigma),

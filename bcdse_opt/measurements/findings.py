@@ -24,14 +24,25 @@ class Findings:
         self._warned_count: Counter[str] = Counter()
 
     def refuse(
-        self, bad: NDArray[np.bool_], rows: NDArray[Any], cause: str, *cells: NDArray[Any]
+        self,
+        bad: NDArray[np.bool_],
+        rows: NDArray[Any],
+        cause: str,
+        *cells: NDArray[Any],
+        ids: NDArray[Any] | None = None,
     ) -> None:
-        """Record a fault wherever `bad` holds. That row of `cells` fills the braces of `cause`."""
+        """Record a fault wherever `bad` holds. That row of `cells` fills the braces of `cause`.
+
+        `ids` name the meters, since a row of a wide export holds many.
+        """
         found = np.flatnonzero(bad)
         kept = found[: _MOST_KEPT - len(self._faults)]
         self._unworded += len(found) - len(kept)
         for k in kept:
-            self._faults.append((int(rows[k]), cause.format(*(_shown(c[k]) for c in cells))))
+            worded = cause.format(*(_shown(column[k]) for column in cells))
+            if ids is not None and isinstance(ids[k], str) and ids[k]:
+                worded += f" (meter '{_shown(ids[k])}')"
+            self._faults.append((int(rows[k]), worded))
 
     def warn(self, doubtful: NDArray[np.bool_], rows: NDArray[Any], cause: str) -> None:
         """Record a warning about the rows where `doubtful` holds."""
