@@ -9,6 +9,10 @@ __version__ = "0.1.0"
 _EXPORTS = {
     "EstimationError": "errors",
     "InputError": "errors",
+    "Result": "result",
+    "build_model": "formulation.builder",
+    "estimate": "pipeline",
+    "solve": "pipeline",
     "Network": "network.elements",
     "demo_network": "demo",
     "read_measurements": "io.meters",

@@ -1,0 +1,70 @@
+"""What a caller can choose, with its defaults. The command's flags are these fields."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from math import isfinite
+from typing import Any
+
+from bcdse_opt.errors import InputError, nearest
+
+HUBER_K = 1.5  # standard deviations; beyond it Huber's loss is linear
+
+CHOICES = {
+    "solver": ("ipopt", "hachtel"),
+    "objective": ("wls", "wlav", "huber"),
+    "taps": ("integer", "continuous", "fixed"),
+    "rounding": ("joint", "nearest"),
+    "bad_data": ("reject", "clip", "flag", "off"),
+    "weights": ("kw", "kva", "kwh", "customers"),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    solver: str = "ipopt"
+    objective: str = "wls"
+    taps: str = "integer"
+    rounding: str = "joint"
+    estimate_taps: str | Sequence[str] = ()  # beside the automatic ones; or "all"
+    bad_data: str = "reject"
+    uncertainty: bool = True
+    voltage_limits: tuple[float, float] = (0.95, 1.05)
+    max_iterations: int = 100
+
+    pseudo_measurements: bool = True
+    set_points: bool = True
+    weights: str = "kw"  # by which load allocation shares a metered demand
+    load_error_pct: float = 55.0  # these three are accuracies: three standard deviations
+    ratio_error_pct: float = 20.0
+    generator_error_pct: float = 45.0
+    source_sigma_pct: float = 5.0
+    source_phase_sigma_pct: float = 0.5
+    source_angle_sigma_deg: float = 1.0  # of every source but the first, which is the reference
+
+    edit: Callable[[Any], object] | None = None  # called with the Pyomo model before solving
+    progress: Callable[[str], object] | None = None  # told each stage as it begins
+
+    def __post_init__(self) -> None:
+        for name, allowed in CHOICES.items():
+            if getattr(self, name) not in allowed:
+                raise InputError(
+                    f"{name}={getattr(self, name)!r}: choose from {', '.join(allowed)}"
+                )
+        for name in (f.name for f in fields(self) if f.name.endswith(("_pct", "_deg", "ations"))):
+            value = getattr(self, name)
+            may_be_zero = name.startswith("source")
+            if not (isfinite(value) and (value > 0 or (may_be_zero and value == 0))):
+                raise InputError(f"{name}={value!r}: it must be a positive number")
+        if not self.voltage_limits[0] < self.voltage_limits[1]:
+            raise InputError(f"voltage_limits={self.voltage_limits!r}: give low, then high, in pu")
+
+
+def make_options(given: dict[str, Any]) -> Options:
+    """Options from keyword arguments, with a clear error for one that does not exist."""
+    known = [field.name for field in fields(Options)]
+    for name in given:
+        if name not in known:
+            raise InputError(f"unknown option '{name}'{nearest(name, known)}")
+    return Options(**given)

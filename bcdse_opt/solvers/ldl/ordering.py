@@ -1,0 +1,58 @@
+"""The order in which groups of unknowns are eliminated."""
+
+import numpy as np
+from numba import njit
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from bcdse_opt.arrays import Ints
+
+
+def elimination_ranks(rows: Ints, columns: Ints, groups: Ints) -> Ints:
+    """Each group's turn: radial parts leaves first, which makes no fill, then minimum degree."""
+    count = int(groups.max()) + 1
+    a, b = _crossings(rows, columns, groups)
+    graph = sparse.csr_array((np.ones(len(a)), (a, b)), shape=(count, count))
+    graph = (graph + graph.T).tocsr()
+    rank = _strip_leaves(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
+    core = np.flatnonzero(rank < 0)
+    rank[core] = count - len(core) + _minimum_degree(graph[core][:, core])
+    return rank
+
+
+def _minimum_degree(graph: sparse.csr_array) -> Ints:
+    """SuperLU's ordering, got by factorising a dominant matrix with the graph's pattern."""
+    matrix = (sparse.diags_array(graph.sum(axis=1) + 1.0) - graph).tocsc()
+    options = {"SymmetricMode": True}
+    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options).perm_c
+
+
+@njit(cache=True)
+def _crossings(rows: Ints, columns: Ints, groups: Ints) -> tuple[Ints, Ints]:
+    a, b = np.empty(len(rows), np.int32), np.empty(len(rows), np.int32)
+    count = 0
+    for k in range(len(rows)):
+        i, j = groups[rows[k]], groups[columns[k]]
+        if i != j and not (count and a[count - 1] == i and b[count - 1] == j):
+            a[count], b[count] = i, j
+            count += 1
+    return a[:count], b[:count]
+
+
+@njit(cache=True)
+def _strip_leaves(starts: Ints, neighbours: Ints) -> Ints:
+    degree = starts[1:] - starts[:-1]
+    rank = np.full(len(degree), -1, np.int64)
+    turn = 0
+    for first in range(len(degree) - 1, 0, -1):
+        group = first
+        while group > 0 and rank[group] < 0 and degree[group] <= 1:
+            rank[group] = turn
+            turn += 1
+            parent = 0
+            for k in range(starts[group], starts[group + 1]):
+                if rank[neighbours[k]] < 0:
+                    parent = neighbours[k]
+                    degree[parent] -= 1
+            group = parent
+    return rank

@@ -1,0 +1,53 @@
+"""The sparse factorisation against NumPy's dense algebra."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from bcdse_opt.solvers import ldl
+
+
+def saddle_point(rng, variables=60, rows=45):
+    """A random indefinite matrix with a zero block, which forces pairs and delays."""
+    jacobian = sparse.random_array((rows, variables), density=0.05, rng=rng).toarray()
+    jacobian[np.arange(rows), rng.permutation(variables)[:rows]] += 1
+    variance = rng.uniform(0, 1, rows) * (rng.random(rows) < 0.4)
+    curvature = np.diag(10.0 ** rng.uniform(-4, 0, variables))
+    return np.block([[curvature, jacobian.T], [jacobian, -np.diag(variance)]])
+
+
+def factor(matrix, rng, groups=25):
+    upper = sparse.coo_array(np.triu(matrix))
+    size = len(matrix)
+    pattern = ldl.analyse(
+        upper.row.astype(np.uint32),
+        upper.col.astype(np.uint32),
+        rng.integers(0, groups, size),
+        rng.integers(0, 3, size),
+    )
+    return ldl.Factor(pattern, upper.data, 10.0 ** rng.uniform(-1, 1, size))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_solves_and_inverse_forms_equal_the_dense_inverse(seed):
+    rng = np.random.default_rng(seed)
+    matrix = saddle_point(rng)
+    factored, inverse = factor(matrix, rng, groups=1 + 9 * seed), np.linalg.inv(matrix)
+    b = rng.normal(size=len(matrix))
+    assert factored.null_pivots().size == 0
+    np.testing.assert_allclose(factored.solve(b), inverse @ b, rtol=1e-6, atol=1e-6)
+
+    scattered = sparse.random_array((20, len(matrix)), density=0.03, rng=rng).toarray()
+    forms = np.vstack([np.eye(len(matrix)), scattered])
+    expected = np.einsum("ij,jk,ik->i", forms, inverse, forms)
+    found = factored.inverse_forms(sparse.csr_array(forms))
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-6)
+
+
+def test_a_singular_matrix_gives_its_null_direction():
+    matrix = np.array([[0, 0, 1], [0, 0, 1], [1, 1, -1.0]])
+    factored = factor(matrix, np.random.default_rng(0), groups=2)
+    (unknown,) = factored.null_pivots()
+    direction = factored.null_vector(unknown)
+    assert direction[0] * direction[1] < 0
+    assert direction[2] == pytest.approx(0, abs=1e-12)
