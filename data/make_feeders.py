@@ -38,7 +38,7 @@ def regulated_loop():
         d.line("l1", "head", "bus1", km=4.0, **TRUNK),
         d.line("l2", "bus1", "bus2", km=3.0, **RURAL),
         d.line("l3", "bus1", "bus3", km=3.5, **RURAL),
-        d.regulator("north", "bus2", "bus4", kv=KV, position=(8, 8, 6), relay=d.Relay(121)),
+        d.regulator("north", "bus2", "bus4", kv=KV, position=(8, 7, 6), relay=d.Relay(121)),
         d.regulator("south", "bus3", "bus5", kv=KV, position=(8, 8, 6), relay=d.Relay(121)),
         d.line("l4", "bus4", "bus6", km=4.0, **RURAL),
         d.line("l5", "bus5", "bus6", km=3.0, **RURAL),

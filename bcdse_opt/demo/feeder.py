@@ -107,11 +107,11 @@ def demo_network() -> Network:
             "substation",
             "head",
             kv=KV,
-            position=(7, 6, 7),
+            position=(6, 5, 6),
             relay=d.Relay(122, ct_amps=400, r_volts=2, x_volts=4),
         ),
         d.regulator(
-            "ridge", "ridge", "ridge_out", kv=KV, kva=4000, position=(5, 2, 4), relay=d.Relay(123)
+            "ridge", "ridge", "ridge_out", kv=KV, kva=4000, position=(3, 3, 4), relay=d.Relay(123)
         ),
         _lines(),
         d.line("meadow_tie", "meadow", "mill_tie", km=1.0, **_MEDIUM),
