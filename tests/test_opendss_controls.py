@@ -78,6 +78,29 @@ def test_relay_settings(read):
     assert network.notes == ()
 
 
+@pytest.mark.parametrize(
+    "device",
+    [
+        "transformer.r conns=(wye delta) kvs=(12.47 12.47)",
+        "autotrans.r kvs=(12.47 7.2) wdg=2 mintap=.7 maxtap=1.3 numtaps=96",
+    ],
+)
+def test_opendss_holds_the_voltage_that_the_control_describes(read, device):
+    script = f"""{HEAD}
+        new {device} buses=(a b) kvas=(5000 5000)
+        new load.b bus1=b conn=delta kv=9 kw=2500 pf=.9 vminpu=.5 vmaxpu=2
+        new regcontrol.r transformer=r winding=2 vreg=120 band=1 ctprim=200 r=4 x=6 ptphase=2
+        ~ ptratio={104 if "delta" in device else 34}
+        """
+    regulator, truth = read(script).transformers[0], oracle.solve(script)
+    control = regulator.taps[0].control
+    dotted, other = regulator.windings[1].coils[control.cores[0] - 1]
+    volts = truth.voltages["b", dotted] - truth.voltages.get(("b", other), 0)
+    outgoing = -truth.currents["transformer.r", 2, dotted]
+    drop = complex(control.r_volts, control.x_volts) * outgoing / control.ct_amps
+    assert abs(volts / control.pt_ratio - drop) == pytest.approx(120, abs=0.5)
+
+
 def test_a_doubtful_set_point_is_named_and_its_tap_still_estimated(read):
     doubtful = {"rev": "reversible=yes", "co": "cogen=yes", "z": "ldc_z=3", "lim": "vlimit=125 r=3"}
     network = read(regulators(**doubtful))

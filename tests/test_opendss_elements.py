@@ -7,6 +7,7 @@ import numpy as np
 import oracle
 import pytest
 
+import bcdse_opt as bo
 from bcdse_opt.io.opendss import read_opendss
 from bcdse_opt.network.checks import check_network
 from bcdse_opt.network.elements import Generator, Line, Load, Shunt, Source, Transformer, key
@@ -126,7 +127,6 @@ CIRCUITS = {
     + """
         new capacitor.wye bus1=b kv=12.47 kvar=300
         new capacitor.delta bus1=b kv=12.47 kvar=150 conn=delta
-        new capacitor.floating bus1=a bus2=a.4.4.4 kv=12.47 kvar=200
         new capacitor.across bus1=b.2.3 phases=1 kv=12.47 kvar=50 conn=delta
         new capacitor.filter bus1=b kv=12.47 kvar=100 r=2 xl=40
         new capacitor.steps bus1=a kv=12.47 numsteps=3 kvar=(100 200 300) states=(1 1 0)
@@ -134,6 +134,7 @@ CIRCUITS = {
         new capacitor.fused bus1=b kv=12.47 kvar=120 conn=delta
         open capacitor.fused 1 2
         """,
+    "ungrounded wye capacitor": TO_B + "new capacitor.floating bus1=a bus2=a.4.4.4 kvar=200",
     "reactors and a series capacitor": """
         new reactor.series bus1=a bus2=m r=.1 x=1.5
         new reactor.sequence bus1=m bus2=n z1=(.1 .5) z0=(.3 1.2)
@@ -328,10 +329,34 @@ def checked(folder, script):
     return network
 
 
-@pytest.mark.parametrize("name", SCRIPTS)
-def test_small_circuit_has_the_admittances_and_currents_of_opendss(tmp_path, name):
-    network = checked(tmp_path, SCRIPTS[name])
-    assert len(network.notes) == SCRIPTS[name].count("autotrans")
+@pytest.fixture(scope="module", params=SCRIPTS)
+def small(request, tmp_path_factory):
+    script = SCRIPTS[request.param]
+    network = read_opendss(oracle.write(tmp_path_factory.mktemp("small"), script))
+    return network, oracle.solve(script, controls=False)
+
+
+def test_small_circuit_has_the_admittances_and_currents_of_opendss(small):
+    network, truth = small
+    assert_agrees(network, truth)
+    assert [note for note in network.notes if not note.startswith("autotrans.")] == []
+
+
+def test_exact_readings_give_the_voltages_of_opendss(small, request):
+    network, truth = small
+    if "capacitor.floating" in truth.primitives:
+        reason = "a star point that only a shunt reaches is taken as dead"
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+    meters = truth.meters(line_to_line=True)
+    table = bo.estimate(network, meters, solver="hachtel").voltages
+    table = table[table.phase.isin(list("abcn"))]
+    phasors = table.v_volts * np.exp(1j * np.radians(table.angle_deg))
+    nodes = zip(table.bus, table.phase.map("-abcn".index), strict=True)
+    found = dict(zip(nodes, phasors, strict=True))
+    assert found.keys() == truth.voltages.keys()
+    for (bus, node), volts in truth.voltages.items():
+        level = max(abs(v) for (other, _), v in truth.voltages.items() if other == bus)
+        assert found[bus, node] == pytest.approx(volts, abs=1e-5 * level), (bus, node)
 
 
 @pytest.mark.parametrize("master", MASTERS)

@@ -7,7 +7,6 @@ from bcdse_opt.io.opendss.records import Notes, Record, terminal
 from bcdse_opt.network.elements import TapChanger, TapControl
 
 _SNAP = 2e-3  # of a step: a tap typed to five decimals is still that whole position
-_SERIES = 2  # the connection of an autotransformer's first winding
 _HIGHEST, _LOWEST = -2, -3  # the engine's codes for PTPhase=max and min
 
 
@@ -72,16 +71,12 @@ def _doubt(record: Record, controls: list[Record]) -> str:
     """Why the relay may not be holding the voltage that a TapControl would describe."""
     control = controls[0]
     compensated = not control["bus"] and (control["r"] or control["x"])
-    on_delta = record["phases"] > 1 and record["conns"][control["winding"] - 1]
-    on_auto = record["conns"][0] == _SERIES
     reasons = {
         "the script sets ControlMode=Off": control["switched_off"],
         "several controls drive one tap": len(controls) > 1,
         "it changes with the direction of power": control["reversible"] or control["cogen"],
         "VLimit may override it": control["vlimit"] > 0 and (compensated or control["bus"]),
         "LDC_Z compensation is not modelled": control["ldc_z"] and not control["bus"],
-        "compensation on a delta winding is not modelled": compensated and on_delta,
-        "compensation on an autotransformer is not modelled": compensated and on_auto,
     }
     return next((reason for reason, holds in reasons.items() if holds), "")
 
