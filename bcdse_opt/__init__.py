@@ -17,6 +17,7 @@ _EXPORTS = {
     "demo_network": "demo",
     "read_measurements": "io.meters",
     "read_network": "io.networks",
+    "read_result": "io.results",
     "write_network": "io.networks",
 }
 __all__ = sorted(_EXPORTS)

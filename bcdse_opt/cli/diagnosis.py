@@ -1,0 +1,3 @@
+"""The commands check and compare."""
+
+COMMANDS: list = []

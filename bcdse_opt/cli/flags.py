@@ -1,0 +1,131 @@
+"""Arguments that several commands share."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from bcdse_opt.options import Options
+
+Feeder = Annotated[
+    Path,
+    typer.Argument(metavar="FEEDER", help="OpenDSS master file, bcdse JSON or pandapower JSON."),
+]
+Meters = Annotated[
+    Path, typer.Argument(metavar="METERS", help="CSV or .xlsx meter table, or a pandapower JSON.")
+]
+Out = Annotated[
+    Path, typer.Option("--out", metavar="DIR", help="A new or empty folder, or an earlier result.")
+]
+Report = Annotated[bool, typer.Option("--report", help="Also write report.html.")]
+
+Command = Callable[..., None]
+
+
+@dataclass(frozen=True)
+class Flag:
+    name: str
+    kind: Any
+    help: str
+    spelling: str = ""
+    metavar: str | None = None
+
+
+_READING = (
+    Flag("tags", Path | None, "What each tag of a historian's export measures.", metavar="FILE"),
+    Flag("decimal", str | None, "The decimal mark, '.' or ','.", metavar="MARK"),
+    Flag("day_first", bool | None, "How to read 01/02/2026.", "--day-first/--month-first"),
+    Flag("timezone", str | None, "Of times with no offset: America/Chicago.", metavar="ZONE"),
+    Flag("sheet", str | None, "The sheet of a workbook.", metavar="NAME"),
+    Flag("encoding", str | None, "The code page of a text file: cp1250.", metavar="NAME"),
+)
+_METHOD = (
+    Flag("solver", Literal["ipopt", "hachtel"], "Hachtel finds the same optimum faster."),
+    Flag("model", Path | None, "Call edit(model) from this file before solving.", "", "FILE.py"),
+    Flag("objective", Literal["wls", "wlav", "huber"], "Least squares, or a robust loss."),
+    Flag("taps", Literal["integer", "continuous", "fixed"], "Fixed keeps the feeder's positions."),
+    Flag("rounding", Literal["joint", "nearest"], "Choose whole taps together, or one by one."),
+    Flag("estimate_taps", str | None, "Taps beside the automatic ones.", "", "NAME,...|all"),
+    Flag("bad_data", Literal["reject", "clip", "flag", "off"], "What to do with a gross error."),
+    Flag("uncertainty", bool, "Give each quantity a sigma."),
+    Flag("voltage_limits", tuple[float, float], "In per unit.", metavar="LOW HIGH"),
+    Flag("max_iterations", int, "Of one solve.", metavar="N"),
+)
+_ASSUMPTIONS = (
+    Flag("pseudo_measurements", bool, "Assume values for unmetered loads and generators."),
+    Flag("set_points", bool, "Take regulators' set points as readings."),
+    Flag("weights", Literal["kw", "kva", "kwh", "customers"], "How loads share a metered demand."),
+    Flag("load_error_pct", float, "Accuracy (three sigma) of an assumed load."),
+    Flag("ratio_error_pct", float, "Accuracy of an assumed Q/P."),
+    Flag("generator_error_pct", float, "Accuracy of an assumed generator's output."),
+    Flag("source_sigma_pct", float, "Sigma of the source voltage."),
+    Flag("source_phase_sigma_pct", float, "Sigma of the source's unbalance."),
+    Flag("source_angle_sigma_deg", float, "Sigma of each further source's angle."),
+)
+_SERIES = (
+    Flag("smooth_taps", bool, "Smooth the taps over time.", "--smooth-taps"),
+    Flag("watch_meters", bool, "Name meters that stay biased or frozen.", "--watch-meters"),
+    Flag("jobs", int, "Work in this many processes.", metavar="N"),
+    Flag("scheduler", str | None, "Work on a Dask cluster.", metavar="ADDRESS"),
+)
+_PANELS = {
+    "Method": _METHOD,
+    "Assumptions": _ASSUMPTIONS,
+    "Series": _SERIES,
+    "Reading the meter table": _READING,
+}
+
+
+def reading_flags(command: Command) -> Command:
+    """Replaces the parameter `reading` by flags. It receives keywords for `load_table`."""
+    return _expanded(command, "reading", _READING)
+
+
+def option_flags(*, series: bool = False, without: tuple[str, ...] = ()) -> Callable[..., Command]:
+    """Replaces the parameter `options` by flags. It receives keywords for `estimate`."""
+    flags = (*_METHOD, *_ASSUMPTIONS, *(_SERIES if series else ()))
+    return lambda command: _expanded(
+        command, "options", tuple(flag for flag in flags if flag.name not in without)
+    )
+
+
+def _expanded(command: Command, name: str, flags: tuple[Flag, ...]) -> Command:
+    @wraps(command)
+    def run(**given: Any) -> None:
+        values = {flag.name: given.pop(flag.name) for flag in flags}
+        values = {key: value for key, value in values.items() if value is not None}
+        if "model" in values:
+            from bcdse_opt.io.model_files import read_model_file
+
+            values["edit"] = read_model_file(values.pop("model"))
+        command(**given, **{name: values})
+
+    signature = inspect.signature(command, eval_str=True)
+    kept = [parameter for parameter in signature.parameters.values() if parameter.name != name]
+    parameters = [*kept, *map(_parameter, flags)]
+    run.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
+
+
+def _parameter(flag: Flag) -> inspect.Parameter:
+    defaults = {field.name: field.default for field in fields(Options) if field.default != ()}
+    spelling = "--" + flag.name.replace("_", "-")
+    if flag.kind is bool:
+        spelling += "/--no-" + spelling[2:]
+    option = typer.Option(
+        flag.spelling or spelling,
+        help=flag.help,
+        metavar=flag.metavar,
+        rich_help_panel=next(title for title, flags in _PANELS.items() if flag in flags),
+    )
+    return inspect.Parameter(
+        flag.name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=defaults.get(flag.name),
+        annotation=Annotated[flag.kind, option],
+    )

@@ -1,0 +1,3 @@
+"""The commands powerflow, allocate, simulate and validate."""
+
+COMMANDS: list = []

@@ -1,0 +1,107 @@
+"""A result in a screenful."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from math import isnan
+from typing import TYPE_CHECKING, Any
+
+from bcdse_opt.cli.terminal import say, show_table, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from bcdse_opt.result import Result
+
+MOST_ROWS = 16
+
+
+def show_result(result: Result) -> None:
+    """Serves estimates, power flows and allocations: what a result lacks is left out."""
+    summary = result.summary
+    if "snapshots" in summary:
+        show_series(summary)
+        return
+    steps = f" in {summary['iterations']} iterations" if summary.get("iterations") else ""
+    say(f"Solved by {summary.get('solver')}{steps}{_time(summary)}", "bold")
+    if summary.get("degrees_of_freedom"):
+        say(
+            f"Fit       objective {summary['objective']:.4g}; chi-square threshold "
+            f"{summary['chi2_threshold']:.4g} at {summary['degrees_of_freedom']} degrees of freedom"
+        )
+    _show_readings(result.residuals)
+    _show_voltages(result.voltages, summary.get("voltage_limits", (0.95, 1.05)))
+    _show_loading(result.branches)
+    if "source_kw" in summary:
+        say(
+            f"Supply    {summary['source_kw']:,.1f} kW and {summary['source_kvar']:,.1f} kvar; "
+            f"losses {summary['losses_kw']:,.1f} kW"
+        )
+    _show_taps(result.taps)
+    show_warnings(summary.get("warnings", ()))
+
+
+def show_series(summary: dict[str, Any]) -> None:
+    total, failed = summary["snapshot_count"], summary["failed_count"]
+    say(
+        f"Solved {total - failed:,} of {total:,} snapshots by {summary['solver']}{_time(summary)}",
+        "bold",
+    )
+    if summary.get("resumed_count"):
+        say(f"{summary['resumed_count']:,} of them were kept from an interrupted run")
+    show_warnings(summary["warnings"])
+
+
+def show_warnings(warnings: Sequence[str]) -> None:
+    if warnings:
+        say()
+    for warning in warnings[:MOST_ROWS]:
+        warn(warning)
+    if len(warnings) > MOST_ROWS:
+        say(f"and {len(warnings) - MOST_ROWS} more warnings, in summary.json")
+
+
+def _time(summary: dict[str, Any]) -> str:
+    return f", {sum(summary['seconds'].values()):.2f} s" if summary.get("seconds") else ""
+
+
+def _show_readings(residuals: pd.DataFrame) -> None:
+    if "origin" in residuals:
+        residuals = residuals[residuals["origin"] == "meter"]
+    if len(residuals):
+        counts = residuals["status"].value_counts()
+        say("Meters    " + ", ".join(f"{count:,} {status}" for status, count in counts.items()))
+
+
+def _show_voltages(voltages: pd.DataFrame, limits: Sequence[float]) -> None:
+    live = voltages[voltages["energised"] & voltages["phase"].isin(["a", "b", "c"])]
+    if live.empty:
+        return
+    low, high = (live.loc[row] for row in (live["v_pu"].idxmin(), live["v_pu"].idxmax()))
+    outside = len(live) - live["v_pu"].between(*limits).sum()
+    say(
+        f"Voltage   {low.v_pu:.4f} pu at {low.bus}.{low.phase} to {high.v_pu:.4f} pu at "
+        f"{high.bus}.{high.phase}; {outside:,} of {len(live):,} outside {limits[0]:g}-{limits[1]:g}"
+    )
+
+
+def _show_loading(branches: pd.DataFrame) -> None:
+    if len(branches) and branches["loading_pct"].notna().any():
+        worst = branches.loc[branches["loading_pct"].idxmax()]
+        over = branches["element"][branches["loading_pct"] > 100].nunique()
+        say(f"Loading   up to {worst.loading_pct:.0f} % on {worst.element}; {over:,} overloaded")
+
+
+def _show_taps(taps: pd.DataFrame) -> None:
+    if taps.empty:
+        return
+    forms = {"position": "+.4g", "continuous": "+.2f", "sigma": ".2f", "probability": ".0%"}
+    shown = [name for name in forms if name == "position" or taps[name].notna().any()]
+    rows = [
+        [tap["element"], *("?" if isnan(tap[x]) else format(tap[x], forms[x]) for x in shown)]
+        for tap in taps.head(MOST_ROWS).to_dict("records")
+    ]
+    say()
+    show_table(["tap", *shown], rows)
+    if len(taps) > MOST_ROWS:
+        say(f"and {len(taps) - MOST_ROWS} more taps")

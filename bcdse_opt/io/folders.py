@@ -1,0 +1,120 @@
+"""Output folders: written whole or not at all, and never over someone else's files."""
+
+import os
+import re
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from uuid import uuid4
+
+from bcdse_opt.errors import InputError, listing
+
+FilePath = str | os.PathLike[str]
+
+SUMMARY = "summary.json"
+REPORT = "report.html"
+DRAFTS = ".bcdse-partial"  # holds unfinished work, and marks the folder around it as ours
+
+_OURS = re.compile(
+    r"(voltages|branches|loads|taps|residuals)\.(csv|parquet)|summary\.json|report\.html"
+)
+_LITTER = {".ds_store", "thumbs.db", "desktop.ini", "lost+found", ".gitkeep"}
+
+
+def check_folder(folder: FilePath, index: str = SUMMARY, sign: str = '"format_version"') -> Path:
+    """The folder's full path, if it is new, empty or an earlier result. Nothing is written.
+
+    An earlier result is known by its `index` file, which has `sign` near its start.
+    """
+    if not os.fspath(folder).strip():
+        raise InputError("the name of the result folder is empty")
+    with writing(folder):
+        path = Path(folder).expanduser().resolve()
+        nearest = next(p for p in (path, *path.parents) if p.exists())
+        if not nearest.is_dir():
+            raise InputError(f"{folder}: {nearest.name} is a file, not a folder")
+        if not os.access(nearest, os.W_OK | os.X_OK):
+            raise InputError(f"{folder}: cannot be written: no permission for {nearest}")
+        names = _names(path)
+        if names and DRAFTS not in names and not _begins_with(path / index, sign):
+            raise InputError(
+                f"{folder} holds other files ({listing(names, 4)}) and no earlier result; name a "
+                "new or empty folder"
+            )
+    return path
+
+
+def drafts_of(folder: Path) -> Path:
+    """Where unfinished work lies, on the folder's own disk.
+
+    A folder that exists stays in place, since it may be a mount or someone's working directory.
+    """
+    beside = folder.with_name(f".{folder.name}{DRAFTS}") if folder.name else folder / DRAFTS
+    return beside if beside.exists() or not folder.exists() else folder / DRAFTS
+
+
+@contextmanager
+def new_folder(folder: FilePath) -> Iterator[Path]:
+    """An empty draft to write in. It becomes the folder if the block ends without an error."""
+    path = check_folder(folder)
+    drafts = drafts_of(path)
+    draft, marked = drafts / uuid4().hex, drafts.exists()
+    try:
+        with writing(folder):
+            draft.mkdir(parents=True)
+            yield draft
+            _publish(draft, path)
+            marked = False
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+        if not marked:
+            with suppress(OSError):
+                drafts.rmdir()
+
+
+def discard_result(folder: FilePath) -> None:
+    """Remove an earlier result, so that it is not taken for that of a run that failed."""
+    path = check_folder(folder)
+    if (path / SUMMARY).exists():
+        with writing(folder):
+            (path / DRAFTS).mkdir(exist_ok=True)
+            _remove_result(path)
+            if _names(path) == [DRAFTS]:  # beside a user's own files, the mark has to stay
+                with suppress(OSError):
+                    (path / DRAFTS).rmdir()
+
+
+@contextmanager
+def writing(folder: FilePath) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be written: {error.strerror or error}") from None
+
+
+def _publish(draft: Path, folder: Path) -> None:
+    if not folder.exists():
+        draft.rename(folder)
+        return
+    # The summary goes first and comes last, so a folder that has one is whole.
+    _remove_result(folder)
+    for file in sorted(draft.iterdir(), key=lambda file: file.name == SUMMARY):
+        file.replace(folder / file.name)
+
+
+def _remove_result(folder: Path) -> None:
+    for name in sorted(filter(_OURS.fullmatch, _names(folder)), key=lambda n: n != SUMMARY):
+        (folder / name).unlink()
+
+
+def _names(folder: Path) -> list[str]:
+    names = os.listdir(folder) if folder.exists() else []
+    return sorted(name for name in names if name.lower() not in _LITTER)
+
+
+def _begins_with(file: Path, sign: str) -> bool:
+    if not file.is_file():
+        return False
+    with file.open("rb") as opened:
+        return sign.encode() in opened.read(4096)

@@ -1,0 +1,5 @@
+"""Many snapshots, and many feeders."""
+
+from bcdse_opt.series.memory import estimate_series
+
+__all__ = ["estimate_series"]
