@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -33,3 +34,32 @@ class Result:
         from bcdse_opt.io.results import save_result
 
         save_result(self, folder)
+
+    def report(self, path: str | PathLike[str]) -> Path:
+        """Write the HTML report, one self-contained file, and return its path."""
+        from bcdse_opt.report.page import render_report
+
+        page, path = render_report(self), Path(path)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(page, encoding="utf-8", errors="replace")
+        return path
+
+    @property
+    def is_series(self) -> bool:
+        return "snapshots" in self.summary
+
+    def at(self, time: Any) -> Result:
+        """One snapshot of a series, as a result of its own."""
+        from bcdse_opt.report.snapshots import snapshot_at
+
+        return snapshot_at(self, time)
+
+    def __repr__(self) -> str:
+        from bcdse_opt.report.display import result_text
+
+        return result_text(self)
+
+    def _repr_html_(self) -> str:
+        from bcdse_opt.report.display import result_html
+
+        return result_html(self)

@@ -232,3 +232,13 @@ class Network:
         yield from self.shunts
         yield from self.loads
         yield from self.generators
+
+    def __repr__(self) -> str:
+        from bcdse_opt.report.display import network_text
+
+        return network_text(self)
+
+    def _repr_html_(self) -> str:
+        from bcdse_opt.report.display import network_html
+
+        return network_html(self)

@@ -1,0 +1,84 @@
+"""What deserves attention: one row for each bus, branch or reading, worst first."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bcdse_opt.analysis.bad_data import SUSPECT
+from bcdse_opt.report.snapshots import voltage_limits
+from bcdse_opt.report.voltages import margin, service_voltages
+from bcdse_opt.result import Result
+
+WORTH_TELLING = 0.05  # the probability from which a value inside its limits is listed
+SET_ASIDE = ("rejected", "clipped")
+DOUBTED = (*SET_ASIDE, "suspect")
+
+
+@dataclass(frozen=True)
+class Concerns:
+    """Each row is the worst of its name, and `times` counts the snapshots in which it offends."""
+
+    voltages: pd.DataFrame  # all of them, from `service_voltages`
+    buses: pd.DataFrame
+    branches: pd.DataFrame
+    readings: pd.DataFrame
+
+
+def find_concerns(result: Result) -> Concerns:
+    voltages = service_voltages(result)
+    return Concerns(
+        voltages,
+        _buses(voltages, voltage_limits(result)),
+        _branches(result.branches),
+        doubted_readings(result.residuals),
+    )
+
+
+def meter_rows(residuals: pd.DataFrame) -> pd.DataFrame:
+    """The readings that a meter gave, without what was assumed."""
+    return residuals[residuals["origin"] == "meter"] if "origin" in residuals else residuals
+
+
+def doubted_readings(residuals: pd.DataFrame) -> pd.DataFrame:
+    """`aside` counts the snapshots in which the reading was rejected or clipped."""
+    table = _having(residuals, "id", "status", "normalised", "note")
+    rows = table[table["status"].isin(DOUBTED)]
+    aside = rows["status"].isin(SET_ASIDE)
+    note = rows["note"].astype(object).where(rows["note"].notna(), "")
+    rows = rows.assign(
+        # No normalised residual is worked out for a reading that is plainly impossible.
+        excess=rows["normalised"].astype(float).abs().fillna(np.inf),
+        aside=aside.groupby(rows["id"], observed=True).transform("sum"),
+        note=note.where(note != "", f"more than {SUSPECT:g} sigma from the estimate"),
+    )
+    worst = _worst_of_each(rows, "id")
+    return worst.sort_values(["aside", "times"], ascending=False, kind="stable")
+
+
+def _buses(voltages: pd.DataFrame, limits: tuple[float, float]) -> pd.DataFrame:
+    probability = np.fmax(voltages["low"].astype(float), voltages["high"].astype(float))
+    rows = voltages.assign(excess=-margin(voltages, limits), probability=probability)
+    return _worst_of_each(rows[(rows["excess"] > 0) | (probability >= WORTH_TELLING)], "bus")
+
+
+def _branches(branches: pd.DataFrame) -> pd.DataFrame:
+    table = _having(branches, "element", "loading_pct", "probability_overload")
+    rows = table[(table["loading_pct"] > 100) | (table["probability_overload"] >= WORTH_TELLING)]
+    return _worst_of_each(rows.assign(excess=rows["loading_pct"] - 100), "element")
+
+
+def _worst_of_each(rows: pd.DataFrame, name: str) -> pd.DataFrame:
+    offences = rows[rows["excess"] > 0].drop_duplicates([c for c in ("time", name) if c in rows])
+    worst = rows.sort_values("excess", ascending=False, kind="stable").drop_duplicates(name)
+    return worst.assign(
+        times=offences[name].value_counts().reindex(worst[name], fill_value=0).array
+    )
+
+
+def _having(table: pd.DataFrame, *columns: str) -> pd.DataFrame:
+    """A power flow's tables lack some columns: those are blank."""
+    missing = {name: np.nan for name in columns if name not in table}
+    return table.assign(**missing) if missing else table

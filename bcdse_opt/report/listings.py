@@ -1,0 +1,162 @@
+"""The tables of the report, as rows of text."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from bcdse_opt.measurements.table import UNITS
+from bcdse_opt.report.concerns import Concerns, meter_rows
+from bcdse_opt.report.snapshots import entries, time_text
+from bcdse_opt.report.wording import BLANK, chance, count, fixed, known, number
+from bcdse_opt.result import Result
+
+MOST_ROWS = 200
+Z95 = 1.959964
+Row = dict[str, Any]
+Column = tuple[str, Callable[[Row], object]]  # a heading that starts with `>` aligns right
+
+
+@dataclass(frozen=True)
+class Listing:
+    title: str
+    headings: list[tuple[str, bool]]  # and whether the column holds numbers
+    rows: list[list[str]]
+    total: int
+    source: str  # the file that holds every row
+
+
+def bus_listing(result: Result, found: Concerns) -> Listing:
+    columns: list[Column] = [
+        ("Bus", lambda r: r["bus"]),
+        ("Worst phase", lambda r: r["phase"]),
+        (">Voltage (pu)", lambda r: fixed(r["pu"], 4)),
+        (">± 95 % (pu)", lambda r: fixed(Z95 * r["sigma"], 4)),
+        (">Probability outside", lambda r: chance(r["probability"])),
+        *_when(result, "Snapshots outside"),
+    ]
+    return _listing("Voltages outside or near a limit", found.buses, columns, "voltages.csv")
+
+
+def branch_listing(result: Result, found: Concerns) -> Listing:
+    columns: list[Column] = [
+        ("Branch", lambda r: r["element"]),
+        ("Worst phase", lambda r: r["phase"]),
+        (">Current (A)", lambda r: number(r["i_amps"])),
+        (">Loading", lambda r: f"{r['loading_pct']:.1f} %"),
+        (">Probability overloaded", lambda r: chance(r["probability_overload"])),
+        *_when(result, "Snapshots overloaded"),
+    ]
+    return _listing("Branches above or near their rating", found.branches, columns, "branches.csv")
+
+
+def reading_listing(result: Result, found: Concerns) -> Listing:
+    columns: list[Column] = [
+        ("Reading", lambda r: r["id"]),
+        ("Reads", _place),
+        (">Value", lambda r: _with_unit(r, "value")),
+        (">Estimate", lambda r: _with_unit(r, "estimate")),
+        (">Residual (σ)", lambda r: fixed(r["normalised"], 1)),
+        ("Status", lambda r: r["status"]),
+        *_when(result, "Snapshots in doubt"),
+        ("Why", lambda r: r["note"]),
+    ]
+    return _listing("Readings in doubt", found.readings, columns, "residuals.csv")
+
+
+def unchecked_listing(result: Result) -> Listing:
+    rows = meter_rows(result.residuals)
+    if len(rows):
+        rows = rows[rows["status"].isin(("critical", "ignored"))].drop_duplicates(["id", "status"])
+    critical = "nothing checks it: an error would pass into the estimate unseen"
+    columns: list[Column] = [
+        ("Meter", lambda r: r["id"]),
+        ("Reads", _place),
+        ("Status", lambda r: r["status"]),
+        ("Why", lambda r: critical if r["status"] == "critical" else _text(r.get("note"))),
+    ]
+    return _listing("Meters unchecked or unused", rows, columns, "residuals.csv")
+
+
+def tap_listing(result: Result) -> Listing:
+    columns: list[Column] = [("Tap changer", lambda r: r["element"])]
+    if not result.is_series or result.taps.empty:
+        columns += [
+            (">Position", lambda r: number(r["position"]) if known(r["position"]) else "unseen"),
+            (">Continuous", lambda r: fixed(r.get("continuous"), 2)),
+            (">Sigma (steps)", lambda r: fixed(r.get("sigma"), 2)),
+            (">Probability right", lambda r: chance(r.get("probability"))),
+        ]
+        return _listing("Tap positions", result.taps, columns, "taps.csv")
+    positions = result.taps.groupby("element", sort=False, observed=True)["position"]
+    rows = positions.agg(
+        low="min",
+        high="max",
+        last="last",
+        moves=lambda x: x.dropna().round().diff().abs().gt(0).sum(),
+    )
+    columns += [
+        (">Lowest", lambda r: number(r["low"])),
+        (">Highest", lambda r: number(r["high"])),
+        (">Last", lambda r: number(r["last"])),
+        (">Changes", lambda r: number(r["moves"])),
+    ]
+    return _listing("Tap positions", rows.reset_index(), columns, "taps.csv")
+
+
+def failure_listing(result: Result) -> Listing:
+    failed = [e for e in entries(result) if result.is_series and not e.get("converged", True)]
+    columns: list[Column] = [
+        ("Time", lambda r: time_text(r["time"])),
+        ("Reason", lambda r: _text(r.get("reason"))),
+    ]
+    return _listing("Snapshots with no estimate", pd.DataFrame(failed), columns, "summary.json")
+
+
+def warning_lines(result: Result) -> list[str]:
+    """Those of a series come first, then its snapshots': the commonest first, and once each."""
+    lines = list(result.summary.get("warnings", ()))
+    if not result.is_series:
+        return lines
+    told, seen, first = set(lines), Counter[str](), dict[str, Any]()
+    for entry in entries(result):
+        for text in set(entry.get("warnings", ())) - told:
+            seen[text] += 1
+            first.setdefault(text, entry["time"])
+    for k, (text, times) in enumerate(seen.most_common()):
+        when = count(times, "snapshot") if times > 1 or k >= MOST_ROWS else time_text(first[text])
+        lines.append(f"{when}: {text}")
+    return lines
+
+
+def _listing(title: str, table: pd.DataFrame, columns: list[Column], source: str) -> Listing:
+    records = table.head(MOST_ROWS).to_dict("records")
+    cells = [[str(cell(row)) for _, cell in columns] for row in records]
+    # A column with nothing in it, such as a power flow's probabilities, is left out.
+    kept = [k for k in range(len(columns)) if any(row[k] != BLANK for row in cells)]
+    headings = [(columns[k][0].lstrip(">"), columns[k][0].startswith(">")) for k in kept]
+    return Listing(title, headings, [[row[k] for k in kept] for row in cells], len(table), source)
+
+
+def _when(result: Result, heading: str) -> list[Column]:
+    if not result.is_series:
+        return []
+    return [("Worst at", lambda r: time_text(r["time"])), (f">{heading}", lambda r: r["times"])]
+
+
+def _text(value: Any) -> str:
+    """An empty cell comes back from a CSV file as NaN."""
+    return value if isinstance(value, str) else ""
+
+
+def _place(row: Row) -> str:
+    return f"{row['kind']} on {row['element']} {_text(row['phase'])}".strip()
+
+
+def _with_unit(row: Row, column: str) -> str:
+    unit = "" if row["kind"] in ("pf", "tap", "status") else UNITS.get(row["kind"], "")
+    return f"{number(row[column], 5)} {unit}".strip()

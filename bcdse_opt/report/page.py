@@ -1,0 +1,35 @@
+"""The HTML report: one file with no script, and nothing to fetch."""
+
+from __future__ import annotations
+
+from bcdse_opt import __version__
+from bcdse_opt.report import listings
+from bcdse_opt.report.concerns import find_concerns
+from bcdse_opt.report.display import facts, template, title
+from bcdse_opt.report.verdicts import verdicts
+from bcdse_opt.report.voltages import PAIRS
+from bcdse_opt.result import Result
+
+
+def render_report(result: Result) -> str:
+    """The page for an estimate, a series or a power flow."""
+    found = find_concerns(result)
+    pictures, omitted = {}, []  # type: ignore
+    return template("page.html").render(
+        title=title(result),
+        facts=facts(result),
+        verdicts=verdicts(result, found),
+        warnings=listings.warning_lines(result),
+        most_rows=listings.MOST_ROWS,
+        failures=listings.failure_listing(result),
+        buses=listings.bus_listing(result, found),
+        branches=listings.branch_listing(result, found),
+        readings=listings.reading_listing(result, found),
+        unchecked=listings.unchecked_listing(result),
+        taps=listings.tap_listing(result),
+        line_to_line=found.voltages["phase"].isin(PAIRS).any(),
+        has_network=result.network is not None,
+        pictures=pictures,
+        omitted=omitted,
+        version=__version__,
+    )

@@ -1,0 +1,143 @@
+"""The three answers that a report opens with: the fit, the limits and the meters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import pandas as pd
+from scipy import special
+
+from bcdse_opt.analysis.bad_data import CONFIDENCE, SUSPECT
+from bcdse_opt.errors import listing
+from bcdse_opt.report import concerns
+from bcdse_opt.report.snapshots import entries, voltage_limits
+from bcdse_opt.report.wording import count, known, number
+from bcdse_opt.result import Result
+
+
+@dataclass(frozen=True)
+class Verdict:
+    topic: str
+    level: Literal["good", "doubt", "bad", "none"]
+    headline: str
+    detail: str
+
+
+def verdicts(result: Result, found: concerns.Concerns) -> list[Verdict]:
+    fit = _series_fit(result) if result.is_series else _fit(result, found)
+    return [fit, _limits(result, found), _meters(result, found)]
+
+
+def chi_square_passes(summary: dict[str, Any]) -> bool | None:
+    """None where the test does not apply."""
+    objective, threshold = summary.get("objective"), summary.get("chi2_threshold")
+    if not (known(objective) and known(threshold) and summary.get("degrees_of_freedom")):
+        return None
+    if summary["objective"] <= threshold:
+        return True
+    # A robust objective may pass the threshold with no alarm: its value is not chi-square.
+    return False if any("chi-square" in text for text in summary.get("warnings", ())) else None
+
+
+def _fit(result: Result, found: concerns.Concerns) -> Verdict:
+    summary, topic = result.summary, "Estimate"
+    if not summary.get("converged", True):
+        return Verdict(topic, "bad", "No solution was found", str(summary.get("reason", "")))
+    if result.residuals.empty or not known(summary.get("chi2_threshold")):
+        detail = "A power flow or load allocation has no fit to test, and no uncertainty."
+        return Verdict(topic, "none", "Not a state estimate", detail)
+    if not summary.get("degrees_of_freedom"):
+        detail = "No reading is redundant, so any values would fit."
+        return Verdict(topic, "doubt", "The fit cannot be tested", detail)
+    passes = chi_square_passes(summary)
+    figures = (
+        f"{number(summary['objective'])} against a threshold of {number(summary['chi2_threshold'])}"
+        f", with {count(summary['degrees_of_freedom'], 'degree')} of freedom"
+    )
+    if passes is None:
+        detail = f"The objective is {figures}, but the test holds only for least squares."
+        return Verdict(topic, "none", "No chi-square test", detail)
+    if not passes:
+        detail = f"The chi-square test fails: {figures}. Do not rely on this estimate."
+        return Verdict(topic, "bad", "The readings disagree", detail)
+    rest = found.readings["status"].isin(concerns.SET_ASIDE).any()
+    headline = "The remaining readings agree" if rest else "The readings agree"
+    return Verdict(topic, "good", headline, f"The chi-square test passes: {figures}.")
+
+
+def _series_fit(result: Result) -> Verdict:
+    every = entries(result)
+    solved = [entry for entry in every if entry.get("converged", True)]
+    tests = [passes for passes in map(chi_square_passes, solved) if passes is not None]
+    alarms, expected = tests.count(False), 1 - CONFIDENCE
+    # One test in a hundred alarms on good data, so only a clear excess counts.
+    excess = alarms > 0 and special.bdtrc(alarms - 1, len(tests), expected) < 0.02
+    detail = "No snapshot has a chi-square test."
+    if tests:
+        detail = (
+            f"The chi-square test fails in {alarms:,} of {count(len(tests), 'estimate')}; "
+            f"chance alone fails {100 * expected:.0f} %."
+        )
+    if len(solved) < len(every):
+        headline = f"{len(every) - len(solved):,} of {count(len(every), 'snapshot')} failed"
+        return Verdict("Estimate", "bad", headline, detail)
+    if excess:
+        headline = f"The readings disagree in {count(alarms, 'snapshot')}"
+        return Verdict("Estimate", "bad", headline, detail)
+    headline = f"{count(len(every), 'snapshot')} estimated, none failed"
+    return Verdict("Estimate", "good" if tests else "none", headline, detail)
+
+
+def _limits(result: Result, found: concerns.Concerns) -> Verdict:
+    if found.voltages.empty:
+        return Verdict("Limits", "none", "No voltages", "Nothing was solved or energised.")
+    (low, high), pu = voltage_limits(result), found.voltages["pu"]
+    detail = (
+        f"Voltages span {pu.min():.3f} to {pu.max():.3f} pu; the limits are {low:g} and {high:g}."
+    )
+    loading = result.branches.get("loading_pct", pd.Series(dtype=float)).max()
+    detail += (
+        f" The highest loading is {loading:.0f} %." if known(loading) else " Nothing is rated."
+    )
+    buses, branches = found.buses, found.branches
+    outside, overloaded = int((buses["times"] > 0).sum()), int((branches["times"] > 0).sum())
+    if outside or overloaded:
+        parts = [f"{count(outside, 'bus', 'buses')} outside the voltage limits"] * bool(outside)
+        parts += [f"{count(overloaded, 'branch', 'branches')} overloaded"] * bool(overloaded)
+        return Verdict("Limits", "bad", ", ".join(parts), detail)
+    if near := len(buses) + len(branches):
+        return Verdict("Limits", "doubt", f"{count(near, 'place')} may be out of limits", detail)
+    return Verdict("Limits", "good", "All within limits", detail)
+
+
+def _meters(result: Result, found: concerns.Concerns) -> Verdict:
+    meters = concerns.meter_rows(result.residuals)
+    if meters.empty:
+        return Verdict("Meters", "none", "No meters", "This result holds no meter readings.")
+    doubted = concerns.meter_rows(found.readings)
+    aside = doubted[doubted["aside"] > 0]
+    unchecked = meters["id"][meters["status"] == "critical"].nunique()
+    extra = f" Nothing checks {count(unchecked, 'meter')}." if unchecked else ""
+    if assumptions := len(found.readings) - len(doubted):
+        extra += f" {count(assumptions, 'assumed value')} in doubt."
+    if len(aside):
+        worst = aside.iloc[0]
+        how = " or ".join(sorted(set(aside["status"]) & set(concerns.SET_ASIDE))) or "rejected"
+        headline = f"{count(len(aside), 'meter')} {how}: {listing(aside['id'], 3)}"
+        return Verdict("Meters", "bad", headline, f"{worst['id']}: {worst['note']}.{extra}")
+    if len(doubted):
+        by_chance = 2 * special.ndtr(-SUSPECT) * meters["normalised"].count()
+        detail = (
+            f"{count(int(doubted['times'].sum()), 'reading')} beyond {SUSPECT:g} sigma and still in "
+            f"use; chance alone gives {number(by_chance, 2)}.{extra}"
+        )
+        headline = f"{count(len(doubted), 'meter')} suspect: {listing(doubted['id'], 3)}"
+        return Verdict("Meters", "doubt", headline, detail)
+    worst = meters["normalised"].abs().max()
+    if not known(worst) or worst > SUSPECT:
+        detail = f"Bad-data analysis was off, or no meter is redundant.{extra}"
+        return Verdict("Meters", "none", "The meters were not checked", detail)
+    total = count(meters["id"].nunique(), "meter")
+    detail = f"The largest normalised residual of {total} is {worst:.1f} sigma.{extra}"
+    return Verdict("Meters", "good", "No meter is suspect", detail)

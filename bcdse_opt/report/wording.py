@@ -1,0 +1,37 @@
+"""Numbers and counts as a reader wants them."""
+
+from __future__ import annotations
+
+from math import isfinite
+from typing import Any
+
+BLANK = "–"
+
+
+def known(value: Any) -> bool:
+    """Whether it is a number. A summary read from JSON holds None where there was a NaN."""
+    return value is not None and isfinite(value)
+
+
+def number(value: Any, digits: int = 4) -> str:
+    """To so many significant digits, but large values whole and never as 1.2e+04."""
+    if not known(value):
+        return BLANK
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:.{digits}g}"
+
+
+def fixed(value: Any, decimals: int) -> str:
+    return f"{value:z,.{decimals}f}" if known(value) else BLANK
+
+
+def chance(probability: Any) -> str:
+    """A probability in percent that never claims certainty."""
+    if not known(probability):
+        return BLANK
+    if not 0.01 <= probability <= 0.99:
+        return "< 1 %" if probability < 0.01 else "> 99 %"
+    return f"{100 * probability:.0f} %"
+
+
+def count(amount: int, noun: str, plural: str = "") -> str:
+    return f"{amount:,} {noun if amount == 1 else plural or noun + 's'}"
