@@ -90,6 +90,7 @@ class Estimator:
             )
             threshold = bad_data.chi_square_threshold(solution.degrees_of_freedom)
             warnings = _warnings(backend, solution, taps, threshold, found.warnings)
+            warnings += backend.remarks(solution, covariance)
 
         with self._stage("tables"):
             voltages, branches, loads, totals = layout.state_tables(

@@ -48,7 +48,7 @@ def solve(model: Any, **options: Any) -> Result:
     chosen = replace(structure.options, **options)
     snapshot = replace(context.snapshot, structure=replace(structure, options=chosen))
     estimator = Estimator(context.preparer.network, chosen, context.preparer)
-    with ModelBackend(model, chosen.solver, snapshot) as backend:
+    with ModelBackend(model, chosen.solver) as backend:
         result = estimator.finish(backend, snapshot)
         backend.store(estimator.final)
     return result

@@ -62,6 +62,7 @@ class Snapshot:
     implausible: Bools  # of the meters
     expected: Floats  # their nominal size, by which that was judged
     fixed_taps: Floats  # NaN where the tap is estimated
+    barred: Bools | None = None  # the rows that a modeller switched off
 
     @property
     def circuit(self) -> Circuit:

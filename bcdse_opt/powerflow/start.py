@@ -166,7 +166,7 @@ def with_tap_rows(snapshot: Snapshot) -> Snapshot:
     used[structure.relay_rows] &= ~told[structure.relays.subject]
     told[structure.relays.subject[used[structure.relay_rows]]] = True
     used[structure.tap_prior_rows] = ~told & np.isnan(snapshot.fixed_taps)
-    return replace(snapshot, used=used)
+    return replace(snapshot, used=used if snapshot.barred is None else used & ~snapshot.barred)
 
 
 def _in_model_units(circuit: Circuit, meters: Meters, table: MeterTable) -> tuple[Floats, Floats]:

@@ -130,6 +130,9 @@ class DirectBackend:
         self.evaluate(x)
         return self._solution(Outcome(x, np.zeros(len(self.active)), (), "", None))
 
+    def remarks(self, solution: Solution, covariance: Covariance | None) -> list[str]:
+        return []
+
     def tap_bounds(self) -> tuple[Floats, Floats]:
         return self.structure.circuit.taps.low, self.structure.circuit.taps.high
 

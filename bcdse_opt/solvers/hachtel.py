@@ -72,13 +72,18 @@ def solve(
     most_iterations: int,
     factor: Factor | None = None,
     multipliers: Floats | None = None,
+    inside: bool = False,
 ) -> Outcome:
-    """Solve from `x`. A `factor` of the same active rows and variables is used while it serves."""
+    """Solve from `x`. A `factor` of the same active rows and variables is used while it serves.
+
+    With `inside`, the problem has no minimum without its inequalities, so the barrier runs at once.
+    """
     run = _Run(problem, x, most_iterations, multipliers)
     with np.errstate(all="ignore"):
-        failure = run.plain(factor)
-        if not failure and run.breaks_a_bound():
-            failure = run.barrier()
+        if inside and len(problem.bounds.row):
+            failure = run.barrier(probe=False)
+        elif not (failure := run.plain(factor)) and run.breaks_a_bound():
+            failure = run.barrier(probe=True)
     return Outcome(run.x, run.multipliers, tuple(run.history), failure, run.factor)
 
 
@@ -138,7 +143,7 @@ class _Run:
         excess = -bounds.sign * self.point.rows[bounds.row] / bounds.unit > 1e3 * margin + 1e-9
         return bool(np.where(bounds.limit == 0, excess, pull).any() or self.problem.absolute.any())
 
-    def barrier(self) -> str:
+    def barrier(self, probe: bool) -> str:
         """Primal-dual steps: each bound has a slack, and slack times gap is driven to zero."""
         problem, bounds = self.problem, self.problem.bounds
         row, sign, limit, unit = bounds.row, bounds.sign, bounds.limit, bounds.unit
@@ -147,7 +152,7 @@ class _Run:
 
         # A first step onto the broken inequalities shows the size of their multipliers.
         broken = row[one_sided & (sign * self.point.rows[row] < 0)]
-        if len(broken):
+        if probe and len(broken):
             active = problem.active & ~self.inequality
             active[broken] = True
             soft = problem.variance.copy()

@@ -1,0 +1,62 @@
+"""The model's table of contents. docs/formulation.md gives each equation beside its name."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
+
+from bcdse_opt.errors import InputError
+from bcdse_opt.formulation.context import Context
+from bcdse_opt.formulation.expressions import add_engineering_expressions
+from bcdse_opt.formulation.kirchhoff import add_kirchhoff_current_law, add_loops, add_voltage_drops
+from bcdse_opt.formulation.limits import add_generator_limits, add_tap_ranges
+from bcdse_opt.formulation.objectives import OBJECTIVES
+from bcdse_opt.formulation.parts import circuit_parts
+from bcdse_opt.formulation.residuals import add_residuals
+from bcdse_opt.formulation.transformers import add_transformers
+from bcdse_opt.formulation.variables import add_currents, add_sources, add_taps, add_voltages
+from bcdse_opt.io.meters import load_table
+from bcdse_opt.io.networks import read_network
+from bcdse_opt.measurements.snapshot import Snapshot
+from bcdse_opt.options import make_options
+from bcdse_opt.powerflow.start import Preparer
+
+
+def model_of(snapshot: Snapshot, preparer: Preparer) -> pyo.ConcreteModel:
+    with PauseGC():
+        model = pyo.ConcreteModel(snapshot.circuit.network.name)
+        model._context = Context(snapshot, circuit_parts(snapshot.circuit), preparer)
+        add_currents(model)
+        add_voltages(model)
+        add_taps(model)
+        add_sources(model)
+        add_kirchhoff_current_law(model)
+        add_voltage_drops(model)
+        add_loops(model)
+        add_transformers(model)
+        add_tap_ranges(model)
+        add_generator_limits(model)
+        add_residuals(model)
+        OBJECTIVES[snapshot.structure.options.objective](model)
+        add_engineering_expressions(model)
+    return model
+
+
+def build_model(network: Any, meters: Any, **options: Any) -> pyo.ConcreteModel:
+    """A plain Pyomo model of one snapshot, its variables set from a load allocation.
+
+    The arguments are those of `estimate`. Edit the model by name, then pass it to `solve`.
+    """
+    chosen, table = make_options(options), load_table(meters)
+    if len(table.times) > 1:
+        raise InputError(
+            f"{table.source} holds {len(table.times)} snapshots and a model is of one: select a "
+            "time, or give your edit to estimate(..., edit=function)"
+        )
+    preparer = Preparer(read_network(network), chosen)
+    model = model_of(preparer.prepare(table), preparer)
+    if chosen.edit is not None:
+        chosen.edit(model)
+    return model

@@ -1,0 +1,50 @@
+"""Kirchhoff's two laws. No impedance is inverted, so a switch may have none."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pyomo.environ as pyo
+
+from bcdse_opt.formulation.context import context_of
+from bcdse_opt.formulation.parts import Conductor, Node
+from bcdse_opt.formulation.phasor import Phasor, phasor_constraint, total
+from bcdse_opt.formulation.variables import source_voltage, state_phasors
+
+
+def add_kirchhoff_current_law(model: Any) -> None:
+    context = context_of(model)
+    circuit, V = context.snapshot.circuit, state_phasors(model)
+    I = V
+    banks = circuit.names[circuit.first_bank : circuit.first_injector]
+    states = dict(zip(banks, context.snapshot.closed * 1.0, strict=True))
+    model.closed = pyo.Param(list(banks), initialize=states, mutable=True)
+
+    @phasor_constraint(model, context.parts.nodes)
+    def kcl(node: Node) -> Phasor:
+        """sum I_leaving - sum I_entering + sum_m Y_nm V_m = 0"""
+        return total(
+            [I[k] for k in node.leaving]
+            + [-I[k] for k in node.entering]
+            + [y * V[m] * model.closed[bank] if bank else y * V[m] for m, y, bank in node.shunts]
+        )
+
+
+def add_voltage_drops(model: Any) -> None:
+    @phasor_constraint(model, context_of(model).parts.tree_conductors)
+    def voltage_drop(k: Conductor) -> Phasor:
+        """Along a spanning forest, which defines the voltages: V_from - V_to + E = sum_j Z_kj I_j"""
+        return ohms_law(model, k)
+
+
+def add_loops(model: Any) -> None:
+    @phasor_constraint(model, context_of(model).parts.loop_conductors)
+    def loop(k: Conductor) -> Phasor:
+        """On each other conductor, where it says that the drops round a loop sum to zero."""
+        return ohms_law(model, k)
+
+
+def ohms_law(model: Any, k: Conductor) -> Phasor:
+    V = I = state_phasors(model)
+    rise = [source_voltage(model, *k.source)] if k.source else []
+    return total([V[k.start], -V[k.finish], *rise] + [-z * I[j] for j, z in k.impedances])

@@ -1,0 +1,40 @@
+"""The ranges of taps, and what a generator can do."""
+
+from __future__ import annotations
+
+from math import isfinite
+from typing import Any
+
+import pyomo.environ as pyo
+
+from bcdse_opt.formulation.context import context_of
+from bcdse_opt.formulation.residuals import phasors_of
+
+
+def add_tap_ranges(model: Any) -> None:
+    taps = context_of(model).snapshot.circuit.taps
+    changers = dict(zip(taps.names, taps.changers, strict=True))
+
+    @model.Constraint(model.taps)
+    def tap_range(model: Any, name: str) -> Any:
+        return pyo.inequality(changers[name].low, model.tap[name], changers[name].high)
+
+
+def add_generator_limits(model: Any) -> None:
+    """Total P and Q within their limits; and, where asked, |I_1|^2 = |I_k|^2."""
+    limits = context_of(model).snapshot.structure.limits
+    sums = phasors_of(model, limits.quantities)
+    ranges, equalities = {}, {}
+    for name, z, low, high in zip(
+        limits.names, sums, limits.low.tolist(), limits.high.tolist(), strict=True
+    ):
+        if name[1] in ("p", "q"):
+            ranges[name] = (
+                low if isfinite(low) else None,
+                z.real,
+                high if isfinite(high) else None,
+            )
+        else:
+            equalities[name] = z.real == 0
+    model.generator_limit = pyo.Constraint(list(ranges), rule=ranges)
+    model.equal_currents = pyo.Constraint(list(equalities), rule=equalities)

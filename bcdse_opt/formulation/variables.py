@@ -1,0 +1,95 @@
+"""The unknowns, in per unit: branch currents, node voltages, taps and source voltages."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from bcdse_opt.formulation.context import context_of
+from bcdse_opt.formulation.phasor import ZERO, Phasor
+
+
+def add_currents(model: Any) -> None:
+    """I = ir + j ii, in each conductor, coil, and branch of a load or generator."""
+    context = context_of(model)
+    start = context.snapshot.start.tolist()
+    states = context.parts.currents
+    model.currents = pyo.Set(initialize=list(states), dimen=2)
+    model.ir = pyo.Var(model.currents, initialize={k: start[s].real for k, s in states.items()})
+    model.ii = pyo.Var(model.currents, initialize={k: start[s].imag for k, s in states.items()})
+
+
+def add_voltages(model: Any) -> None:
+    """V = vr + j vi, from each node to ground. `voltage_drop` makes them follow the currents."""
+    context = context_of(model)
+    start = context.snapshot.start.tolist()
+    nodes = context.parts.nodes
+    model.nodes = pyo.Set(initialize=list(nodes), dimen=2)
+    model.vr = pyo.Var(model.nodes, initialize={k: start[n.state].real for k, n in nodes.items()})
+    model.vi = pyo.Var(model.nodes, initialize={k: start[n.state].imag for k, n in nodes.items()})
+
+
+def add_taps(model: Any) -> None:
+    """A continuous position for each tap changer that is estimated."""
+    snapshot = context_of(model).snapshot
+    taps = snapshot.circuit.taps
+    model.taps = pyo.Set(initialize=taps.names, dimen=1)
+    start = dict(zip(taps.names, snapshot.start[taps.state].real.tolist(), strict=True))
+    model.tap = pyo.Var(model.taps, initialize=start)
+    for name, position in zip(taps.names, snapshot.fixed_taps.tolist(), strict=True):
+        if not np.isnan(position):
+            model.tap[name].fix(position)
+
+
+def add_sources(model: Any) -> None:
+    """A source's magnitude and angle (radians), and each phase's deviation from that magnitude."""
+    snapshot = context_of(model).snapshot
+    names, phases = _source_keys(model)
+    model.source_pu = pyo.Var(list(dict.fromkeys(names)))
+    model.source_angle = pyo.Var(list(dict.fromkeys(names)))
+    model.source_deviation = pyo.Var(list(zip(names, phases, strict=True)))
+    for state, variable in source_variables(model).items():
+        variable.set_value(float(snapshot.start[state].real))
+        variable.fixed = bool(state in snapshot.structure.held or not snapshot.circuit.live[state])
+
+
+def source_voltage(model: Any, source: str, phase: str, phasor: complex) -> Phasor:
+    """E = phasor (magnitude + deviation + j angle), for a small angle."""
+    in_phase = model.source_pu[source] + model.source_deviation[source, phase]
+    return phasor * Phasor(in_phase, model.source_angle[source])
+
+
+def state_phasors(model: Any) -> list[Phasor]:
+    """The model's variables in the order of the circuit's state; what is dead is zero."""
+    if getattr(model, "_state", None) is None:
+        context = context_of(model)
+        circuit = context.snapshot.circuit
+        state = [ZERO] * circuit.size
+        for key, node in context.parts.nodes.items():
+            state[node.state] = Phasor(model.vr[key], model.vi[key])
+        for key, current in context.parts.currents.items():
+            state[current] = Phasor(model.ir[key], model.ii[key])
+        for k, name in enumerate(circuit.taps.names, circuit.taps.first):
+            state[k] = Phasor(model.tap[name])
+        for k, variable in source_variables(model).items():
+            state[k] = Phasor(variable)
+        model._state = state
+    return model._state
+
+
+def source_variables(model: Any) -> dict[int, Any]:
+    sources = context_of(model).snapshot.circuit.sources
+    variables = {}
+    for k, (name, phase) in enumerate(zip(*_source_keys(model), strict=True)):
+        variables[int(sources.magnitude[k])] = model.source_pu[name]
+        variables[int(sources.angle[k])] = model.source_angle[name]
+        variables[int(sources.deviation[k])] = model.source_deviation[name, phase]
+    return variables
+
+
+def _source_keys(model: Any) -> tuple[list[str], list[str]]:
+    circuit = context_of(model).snapshot.circuit
+    element = circuit.sources.element
+    return list(circuit.names[element]), list(circuit.nodes.phase[circuit.finish[: len(element)]])

@@ -1,0 +1,177 @@
+"""A Pyomo model as arrays, with exact first and second derivatives.
+
+Linear and quadratic terms, which are nearly all of the model, are stacked in arrays. CasADi
+differentiates whatever is left. The objective is held as the last row.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core.base.var import VarData
+from pyomo.core.expr import numeric_expr as nodes
+from pyomo.repn import generate_standard_repn
+
+from bcdse_opt.arrays import Floats, Ints, total
+from bcdse_opt.errors import InputError, listing
+from bcdse_opt.solvers.remainder import Remainder
+
+_SUMS = (nodes.LinearExpression, nodes.SumExpression)
+_KNOWN = {
+    *(pyo.Block, pyo.Constraint, pyo.Expression, pyo.Objective, pyo.Param, pyo.RangeSet),
+    *(pyo.Set, pyo.SetOf, pyo.Suffix, pyo.Var, pyo.BuildAction, pyo.BuildCheck),
+}
+
+
+class _Numbers:
+    """An array of which a few entries are expressions in mutable parameters."""
+
+    def __init__(self, items: list[Any]) -> None:
+        self._mutable = [(k, x) for k, x in enumerate(items) if type(x) not in (float, int)]
+        for k, _ in self._mutable:
+            items[k] = 0.0
+        self.array = np.array(items, float)
+
+    def refresh(self) -> None:
+        for k, expression in self._mutable:
+            self.array[k] = pyo.value(expression)
+
+
+class Nlp:
+    """Fixed variables are compiled as variables, so fixing and freeing needs no new compilation."""
+
+    def __init__(self, model: Any, also: list[Any]) -> None:
+        """Compile the active constraints and objective, and the inactive constraints in `also`."""
+        _refuse_unknown_components(model)
+        objectives = list(model.component_data_objects(pyo.Objective, active=True))
+        if len(objectives) != 1:
+            found = listing(objective.name for objective in objectives) or "none"
+            raise InputError(f"the model needs one active objective, and has {found}")
+        self.objective = objectives[0]
+        self.constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+        self.constraints += [constraint for constraint in also if not constraint.active]
+        self.variables = list(model.component_data_objects(pyo.Var))
+        self.column = {id(variable): k for k, variable in enumerate(self.variables)}
+        fixed = [variable for variable in self.variables if variable.fixed]
+        try:
+            for variable in fixed:
+                variable.fixed = False
+            with PauseGC():
+                self._compile()
+        except KeyError:
+            raise InputError(
+                "a constraint uses a variable that is not part of this model"
+            ) from None
+        finally:
+            for variable in fixed:
+                variable.fixed = True
+        self.refresh()
+
+    def _compile(self) -> None:
+        column = self.column
+        counts, columns, slopes, constants = [], [], [], []
+        products: list[tuple[int, int, int]] = []
+        weights, lower, upper, remainders = [], [], [], []
+        goal = self.objective.expr if self.objective.sense == pyo.minimize else -self.objective.expr
+        rows = [constraint.to_bounded_expression() for constraint in self.constraints]
+        for row, (low, body, high) in enumerate([*rows, (None, goal, None)]):
+            lower.append(-np.inf if low is None else low)
+            upper.append(np.inf if high is None else high)
+            before = len(columns)
+            if _collect_linear(body, 1.0, column, columns, slopes):
+                constants.append(0.0)
+            else:
+                del columns[before:], slopes[before:]
+                terms = generate_standard_repn(body, compute_values=False, quadratic=True)
+                columns += [column[id(variable)] for variable in terms.linear_vars]
+                slopes += terms.linear_coefs
+                for a, b in terms.quadratic_vars:
+                    products.append((row, column[id(a)], column[id(b)]))
+                weights += terms.quadratic_coefs
+                constants.append(terms.constant)
+                if terms.nonlinear_expr is not None:
+                    remainders.append((row, terms.nonlinear_expr))
+            counts.append(len(columns) - before)
+
+        self._numbers = [_Numbers(x) for x in (slopes, weights, constants, lower, upper)]
+        self._slopes, self._weights, self._constants, self.lower, self.upper = (
+            numbers.array for numbers in self._numbers
+        )
+        self._linear = np.repeat(np.arange(len(counts)), counts), np.array(columns, int)
+        row_of, a, b = self._products = tuple(np.array(products, int).reshape(-1, 3).T)
+        self.remainder = rest = Remainder(remainders, column, self.name)
+        self.jacobian_pattern: tuple[Ints, Ints] = (
+            np.concatenate([self._linear[0], row_of, row_of, rest.jacobian_pattern[0]]),
+            np.concatenate([self._linear[1], a, b, rest.jacobian_pattern[1]]),
+        )
+        i, j = np.r_[a, rest.hessian_pattern[0]], np.r_[b, rest.hessian_pattern[1]]
+        self.hessian_pattern: tuple[Ints, Ints] = np.maximum(i, j), np.minimum(i, j)
+        self.hessian_of_objective = np.r_[row_of == len(rows), rest.in_row(len(rows))]
+
+    def name(self, row: int) -> str:
+        return (self.constraints[row] if row < len(self.constraints) else self.objective).name
+
+    def refresh(self) -> None:
+        """Read the mutable parameters again."""
+        for numbers in self._numbers:
+            numbers.refresh()
+        self.remainder.refresh()
+
+    def values(self, x: Floats) -> Floats:
+        """The body of each constraint, then the objective."""
+        size, (row, column), (row_of, a, b) = len(self.lower), self._linear, self._products
+        values = self._constants + total(row, self._slopes * x[column], size)
+        values += total(row_of, self._weights * x[a] * x[b], size)
+        values[self.remainder.rows] += self.remainder.values(x)
+        return values
+
+    def jacobian(self, x: Floats) -> Floats:
+        """In the order of `jacobian_pattern`, where repeated places add up."""
+        _, a, b = self._products
+        parts = [
+            self._slopes,
+            self._weights * x[b],
+            self._weights * x[a],
+            self.remainder.jacobian(x),
+        ]
+        return np.concatenate(parts)
+
+    def hessian(self, x: Floats, multipliers: Floats) -> Floats:
+        """The lower triangle for `multipliers @ values`, in the order of `hessian_pattern`."""
+        row_of, a, b = self._products
+        quadratic = multipliers[row_of] * self._weights * (1 + (a == b))
+        return np.concatenate([quadratic, self.remainder.hessian(x, multipliers)])
+
+
+def _collect_linear(
+    node: Any, sign: float, column: dict[int, int], columns: list[int], slopes: list[Any]
+) -> bool:
+    """Gather a plain sum of number-times-variable terms, several times faster than Pyomo's walker."""
+    for term in node.args if type(node) in _SUMS else (node,):
+        kind = type(term)
+        if kind is nodes.MonomialTermExpression:
+            slope, variable = term.args
+            columns.append(column[id(variable)])
+            slopes.append(slope if sign > 0 else -slope)
+        elif kind is VarData:
+            columns.append(column[id(term)])
+            slopes.append(sign)
+        elif kind is nodes.NegationExpression:
+            if not _collect_linear(term.args[0], -sign, column, columns, slopes):
+                return False
+        elif kind not in _SUMS or not _collect_linear(term, sign, column, columns, slopes):
+            return False
+    return True
+
+
+def _refuse_unknown_components(model: Any) -> None:
+    """An edit is never ignored."""
+    for component in model.component_objects(active=True):
+        if component.ctype not in _KNOWN and component.ctype is not pyo.ExternalFunction:
+            raise InputError(
+                f"{component.name} is a {component.ctype.__name__}, which neither solver takes: "
+                "they solve smooth constraints on continuous variables"
+            )
