@@ -12,6 +12,7 @@ _EXPORTS = {
     "Result": "result",
     "build_model": "formulation.builder",
     "estimate": "pipeline",
+    "estimate_to_folder": "series.files",
     "solve": "pipeline",
     "Network": "network.elements",
     "demo_network": "demo",
@@ -19,6 +20,9 @@ _EXPORTS = {
     "read_network": "io.networks",
     "read_result": "io.results",
     "write_network": "io.networks",
+    "power_flow": "studies.flow",
+    "simulate": "studies.simulation",
+    "Simulation": "studies.simulation",
 }
 __all__ = sorted(_EXPORTS)
 

@@ -1,0 +1,1 @@
+"""Studies beside the estimate: power flow, load allocation, simulation and validation."""
