@@ -19,7 +19,7 @@ from bcdse_opt.options import Options
 from bcdse_opt.powerflow.start import Preparer
 from bcdse_opt.result import FORMAT_VERSION, Result
 from bcdse_opt.solvers.direct import DirectBackend
-from bcdse_opt.solvers.integer_taps import TapEstimate, continuous_taps, integer_taps
+from bcdse_opt.solvers.integer_taps import TapChooser, TapEstimate, continuous_taps, integer_taps
 from bcdse_opt.solvers.solution import Backend, Iteration, Solution
 from bcdse_opt.tables import Layout
 
@@ -38,7 +38,7 @@ class Estimator:
         self._layout: Layout | None = None
         self._seconds: dict[str, float] = {}
 
-    def run(self, table: MeterTable) -> Result:
+    def run(self, table: MeterTable, choose_taps: TapChooser | None = None) -> Result:
         """Estimate one snapshot, or raise EstimationError."""
         self._seconds = {}
         with self._stage("prepare"):
@@ -51,9 +51,11 @@ class Estimator:
             with self._stage("build"):
                 self.backend = self._new_backend(snapshot)
             self._structure = snapshot.structure
-        return self.finish(self.backend, snapshot)
+        return self.finish(self.backend, snapshot, choose_taps)
 
-    def finish(self, backend: Backend, snapshot: Snapshot) -> Result:
+    def finish(
+        self, backend: Backend, snapshot: Snapshot, choose_taps: TapChooser | None = None
+    ) -> Result:
         """Solve, clean, fix the taps, and say how sure that is."""
         options = self.options
         with self._stage("solve"):
@@ -71,7 +73,7 @@ class Estimator:
 
         with self._stage("taps"):
             if options.taps == "integer" and covariance is not None:
-                solution, taps = integer_taps(
+                solution, taps = (choose_taps or integer_taps)(
                     backend, relaxed, covariance, options.rounding == "joint"
                 )
                 _checked(backend, solution, "with whole tap positions, ")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from math import isfinite
+from numbers import Integral
 from typing import Any
 
 from bcdse_opt.errors import InputError, nearest
@@ -43,6 +44,11 @@ class Options:
     source_phase_sigma_pct: float = 0.5
     source_angle_sigma_deg: float = 1.0  # of every source but the first, which is the reference
 
+    smooth_taps: bool = False  # these four are for a series
+    watch_meters: bool = False
+    jobs: int = 1
+    scheduler: str | None = None  # the address of a Dask cluster
+
     edit: Callable[[Any], object] | None = None  # called with the Pyomo model before solving
     progress: Callable[[str], object] | None = None  # told each stage as it begins
 
@@ -57,6 +63,14 @@ class Options:
             may_be_zero = name.startswith("source")
             if not (isfinite(value) and (value > 0 or (may_be_zero and value == 0))):
                 raise InputError(f"{name}={value!r}: it must be a positive number")
+        if not (isinstance(self.jobs, Integral) and self.jobs >= 1):
+            raise InputError(f"jobs={self.jobs!r}: it must be a whole number from 1")
+        if self.scheduler is not None and not (isinstance(self.scheduler, str) and self.scheduler):
+            raise InputError(f"scheduler={self.scheduler!r}: give an address, as tcp://host:8786")
+        if self.scheduler and self.jobs > 1:
+            raise InputError("give either jobs or a scheduler, not both")
+        if self.smooth_taps and self.taps != "integer":
+            raise InputError(f"taps={self.taps!r}: only integer taps can be smoothed")
         if not self.voltage_limits[0] < self.voltage_limits[1]:
             raise InputError(f"voltage_limits={self.voltage_limits!r}: give low, then high, in pu")
 

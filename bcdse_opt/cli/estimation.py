@@ -1,43 +1,76 @@
-"""The commands estimate and convert."""
+"""The commands estimate, fleet and convert."""
 
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from bcdse_opt.cli.failures import BAD_INPUT, NO_ESTIMATE, fail
 from bcdse_opt.cli.flags import Feeder, Meters, Out, Report, option_flags, reading_flags
-from bcdse_opt.cli.summary import show_result
+from bcdse_opt.cli.summary import MOST_ROWS, show_result, show_series
 from bcdse_opt.cli.terminal import progress, say, warn
+from bcdse_opt.options import Options
+
+Parquet = Annotated[bool, typer.Option("--parquet", help="Write the tables as Parquet.")]
 
 
 @reading_flags
-@option_flags()
+@option_flags(series=True)
 def estimate(
     feeder: Feeder,
     meters: Meters,
     out: Out,
     report: Report = False,
+    parquet: Parquet = False,
     *,
     options: dict[str, Any],
     reading: dict[str, Any],
 ) -> None:
     """Estimate a feeder's state from a meter table, and write the result folder."""
-    from bcdse_opt import pipeline
-    from bcdse_opt.errors import EstimationError
-    from bcdse_opt.io.folders import check_folder, discard_result
-    from bcdse_opt.io.inputs import read_meters
-    from bcdse_opt.io.results import save_result
-
-    check_folder(out)
     with progress() as shown:
-        try:
-            table = read_meters(meters, **reading)
-            result = pipeline.estimate(feeder, table, **options, progress=shown)
-        except EstimationError:
-            discard_result(out)
-            raise
-        save_result(result, out, report=report)
-    show_result(result)
+        chosen = Options(**options, progress=shown)
+        from bcdse_opt.series.files import Request, fulfil
+
+        outcome = fulfil(Request(feeder, meters, out, chosen, reading, report, parquet), shown)
+    failed = outcome["failed_count"] if isinstance(outcome, dict) else 0
+    if isinstance(outcome, dict):
+        show_series(outcome)
+    else:
+        show_result(outcome)
+    say(f"\nWrote {out}")
+    if failed:
+        fail(f"{failed:,} of the snapshots failed: see {out / 'summary.json'}", NO_ESTIMATE)
+
+
+@reading_flags
+@option_flags(series=True)
+def fleet(
+    manifest: Annotated[
+        Path, typer.Argument(metavar="MANIFEST.csv", help="With columns feeder and meters.")
+    ],
+    out: Out,
+    report: Report = False,
+    parquet: Parquet = False,
+    *,
+    options: dict[str, Any],
+    reading: dict[str, Any],
+) -> None:
+    """Estimate every feeder of a manifest. One that fails does not stop the others."""
+    from bcdse_opt.series import fleet as fleets
+
+    formats = {"report": report, "parquet": parquet}
+    with progress() as shown:
+        index = fleets.estimate_fleet(
+            manifest, out, Options(**options), reading=reading, counter=shown, **formats
+        )
+    troubled = index[index["status"] != fleets.OK]
+    say(f"Solved {len(index) - len(troubled):,} of {len(index):,} feeders", "bold")
+    say(f"Wrote {out}, with an index in {fleets.INDEX}")
+    if len(troubled):
+        lines = [f"{len(troubled):,} of the feeders failed, wholly or in part:"]
+        lines += [f"  {x.name}: {x.reason}" for x in troubled.head(MOST_ROWS).itertuples()]
+        unread = (index["status"] == fleets.BAD_INPUT).all()
+        fail("\n".join(lines), BAD_INPUT if unread else NO_ESTIMATE)
 
 
 def convert(
@@ -61,4 +94,4 @@ def convert(
     )
 
 
-COMMANDS: list = [estimate, convert]
+COMMANDS: list = [estimate, fleet, convert]

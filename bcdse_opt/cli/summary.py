@@ -62,7 +62,8 @@ def show_warnings(warnings: Sequence[str]) -> None:
 
 
 def _time(summary: dict[str, Any]) -> str:
-    return f", {sum(summary['seconds'].values()):.2f} s" if summary.get("seconds") else ""
+    seconds = summary.get("elapsed_seconds") or sum(summary.get("seconds", {}).values())
+    return f", {seconds:.2f} s" if seconds else ""
 
 
 def _show_readings(residuals: pd.DataFrame) -> None:

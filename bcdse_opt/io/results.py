@@ -96,7 +96,7 @@ def require_parquet() -> None:
 def read_result(folder: FilePath) -> Result:
     """A result from its folder, in CSV or Parquet. It has no `network`."""
     path = Path(folder).expanduser()
-    summary = _read_summary(path / SUMMARY)
+    summary = read_summary(path / SUMMARY)
     tables = {name: read_table(path, name, summary.get("snapshots")) for name in TABLES}
     return Result(**tables, summary=summary)
 
@@ -127,7 +127,7 @@ def read_table(folder: Path, name: str, snapshots: list[dict[str, Any]] | None) 
     return frame
 
 
-def _read_summary(path: Path) -> dict[str, Any]:
+def read_summary(path: Path) -> dict[str, Any]:
     try:
         summary = json.loads(path.read_bytes())
     except (FileNotFoundError, NotADirectoryError):

@@ -1,44 +1,43 @@
 """A series whose result is held in memory."""
 
-import numpy as np
 import pandas as pd
 
-from bcdse_opt.errors import EstimationError
-from bcdse_opt.estimator import Estimator
 from bcdse_opt.measurements.table import MeterTable
 from bcdse_opt.network.elements import Network
 from bcdse_opt.options import Options
-from bcdse_opt.result import FORMAT_VERSION, TABLES, Result
+from bcdse_opt.result import TABLES, Result
+from bcdse_opt.series.chunks import Piece, chunk_spans
+from bcdse_opt.series.passes import Series, counter_of
+from bcdse_opt.series.pools import open_pool
+from bcdse_opt.series.smoothing import plan_taps
+from bcdse_opt.series.snapshots import Snapshots
+from bcdse_opt.series.tally import Tally
+from bcdse_opt.series.watch import record_of
 
 
 def estimate_series(network: Network, table: MeterTable, options: Options) -> Result:
-    estimator, results, entries, times = Estimator(network, options), [], [], []
-    seconds: dict[str, float] = {}
-    for time, readings in table.snapshots():
-        try:
-            results.append(estimator.run(readings))
-        except EstimationError as error:
-            entries.append({"time": time, "converged": False, "reason": str(error)})
-            continue
-        times.append(time)
-        entries.append({"time": time, **results[-1].summary})
-        for stage, spent in results[-1].summary["seconds"].items():
-            seconds[stage] = seconds.get(stage, 0.0) + spent
-    if not results:
-        raise EstimationError(f"every snapshot failed; the first: {entries[0]['reason']}")
-    tables = {}
-    for name in TABLES:
-        frames = [getattr(result, name) for result in results]
-        tables[name] = pd.concat(frames, ignore_index=True)
-        tables[name].insert(0, "time", pd.Index(times).repeat(np.array([*map(len, frames)])))
-    summary = {
-        "format_version": FORMAT_VERSION,
-        "converged": len(results) == len(entries),
-        "solver": options.solver,
-        "snapshot_count": len(entries),
-        "failed_count": len(entries) - len(results),
-        "warnings": [f"{e['time']} failed: {e['reason']}" for e in entries if "reason" in e],
-        "seconds": seconds,
-        "snapshots": entries,
-    }
+    """A snapshot that fails has its reason in the summary, and no rows in the tables."""
+    series = Series(network, Snapshots(table), options, counter_of(options))
+    series.check_places()
+    count = len(table.times)
+    spans = chunk_spans(network, count)
+    with open_pool(options, len(spans)) as pool:
+        if pool is None:
+            spans = [range(count)]  # with nothing to resume, every start may be warm
+        plan = plan_taps(count, series.survey(spans, pool)) if options.smooth_taps else None
+        pieces: dict[range, Piece] = dict(series.solve(spans, pool, _whole, plan))
+    tally = Tally(options, table.times)
+    for span in spans:
+        piece = pieces[span]
+        tally.add(span, piece.entries, record_of(piece) if options.watch_meters else {})
+    summary = tally.summary()
+    summary["snapshots"] = [entry for span in spans for entry in pieces[span].entries]
+    parts = [pieces[span].tables for span in spans if pieces[span].tables]
+    tables = parts[0]
+    if len(parts) > 1:
+        tables = {name: pd.concat([p[name] for p in parts], ignore_index=True) for name in TABLES}
     return Result(**tables, summary=summary, network=network)
+
+
+def _whole(piece: Piece) -> Piece:
+    return piece

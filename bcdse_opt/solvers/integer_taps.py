@@ -7,6 +7,7 @@ and then confirmed by solving again with the taps fixed.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,6 +32,10 @@ class TapEstimate:
     rounded: Ints  # the taps that were fixed at integers,
     doubt: Floats  # and the second moment of their errors
     history: tuple[Iteration, ...] = ()  # of the solves with integer taps
+
+
+# Stands in for `integer_taps`, as when a series knows more than its one snapshot.
+TapChooser = Callable[[Backend, Solution, Covariance, bool], tuple[Solution, TapEstimate]]
 
 
 def continuous_taps(solution: Solution, covariance: Covariance | None) -> TapEstimate:

@@ -1,0 +1,100 @@
+"""The unit of work: some consecutive snapshots, solved in order.
+
+A chunk starts cold and its bounds depend on the input alone. So its digits are the same wherever
+and whenever it is solved, which is what lets a resumed run equal an unbroken one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bcdse_opt.errors import EstimationError, InputError
+from bcdse_opt.estimator import Estimator
+from bcdse_opt.measurements.switching import SwitchReader
+from bcdse_opt.network.elements import Network
+from bcdse_opt.result import TABLES, Result
+from bcdse_opt.series.smoothing import TapPlan
+from bcdse_opt.series.snapshots import Moment
+
+MOST_SNAPSHOTS = 32
+MOST_ELEMENTS = 50_000  # summed over a chunk's snapshots, which bounds its memory
+FEWEST_CHUNKS = 8  # so that even a short series spreads over several workers
+
+
+@dataclass(frozen=True)
+class Chunk:
+    moments: Sequence[Moment]
+    plan: TapPlan | None = None
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A chunk's share of the result."""
+
+    tables: dict[str, pd.DataFrame]  # empty if every snapshot failed
+    entries: list[dict[str, Any]]  # a summary for each snapshot
+
+
+def chunk_spans(network: Network, count: int) -> list[range]:
+    elements = len(network.lines) + len(network.transformers) + len(network.loads) + 1
+    size = max(min(MOST_SNAPSHOTS, MOST_ELEMENTS // elements, count // FEWEST_CHUNKS), 1)
+    return [range(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def solve_chunk(estimator: Estimator, chunk: Chunk, tick: Callable[[], object] = int) -> Piece:
+    """A snapshot that fails is recorded. Input that is bad at any time raises InputError."""
+    estimator.solution = None
+    solved: list[tuple[Any, Result]] = []
+    entries = []
+    for k, moment in enumerate(chunk.moments):
+        try:
+            result = estimator.run(moment.table, chunk.plan and chunk.plan.chooser(k))
+        except InputError as error:
+            if not _contradicts_itself(estimator.network, moment):
+                raise
+            entries.append(failure(moment.time, estimator.options.solver, str(error)))
+        except (EstimationError, ArithmeticError, np.linalg.LinAlgError) as error:
+            entries.append(failure(moment.time, estimator.options.solver, str(error)))
+        else:
+            solved.append((moment.time, _without_added_rows(result, moment)))
+            entries.append({"time": moment.time, **result.summary})
+        tick()
+    return Piece(_stacked(solved), entries)
+
+
+def failure(time: Any, solver: str, reason: str) -> dict[str, Any]:
+    return {"time": time, "converged": False, "solver": solver, "reason": reason, "warnings": []}
+
+
+def _contradicts_itself(network: Network, moment: Moment) -> bool:
+    """A switch that reads both open and closed spoils only its own snapshot."""
+    try:
+        SwitchReader(network, ()).read(moment.table)
+    except InputError:
+        return True
+    return False
+
+
+def _without_added_rows(result: Result, moment: Moment) -> Result:
+    if moment.added is None or not moment.added.any():
+        return result
+    kept = np.ones(len(result.residuals), bool)
+    kept[: len(moment.added)] = ~moment.added
+    return replace(result, residuals=result.residuals[kept])
+
+
+def _stacked(solved: list[tuple[Any, Result]]) -> dict[str, pd.DataFrame]:
+    times, tables = pd.Index([time for time, _ in solved]), {}
+    for name in TABLES if solved else ():
+        frames = [getattr(result, name) for _, result in solved]
+        table = pd.concat(frames, ignore_index=True)
+        # As a Series, the column is not searched again for its type.
+        column = times.array.repeat([len(frame) for frame in frames])
+        table.insert(0, "time", pd.Series(column, dtype=times.dtype, copy=False))
+        tables[name] = table
+    return tables

@@ -1,0 +1,104 @@
+"""From a feeder and a meter table to a result folder: the whole of `bcdse estimate`."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+from bcdse_opt.errors import EstimationError, InputError
+from bcdse_opt.estimator import Estimator
+from bcdse_opt.io.folders import REPORT, SUMMARY, FilePath, check_folder, discard_result
+from bcdse_opt.io.inputs import read_meters
+from bcdse_opt.io.networks import read_network
+from bcdse_opt.io.results import read_summary, require_parquet, save_result
+from bcdse_opt.measurements.table import MeterTable
+from bcdse_opt.network.elements import Network
+from bcdse_opt.options import Options, make_options
+from bcdse_opt.result import Result
+from bcdse_opt.series import remote
+from bcdse_opt.series.journal import fingerprint
+from bcdse_opt.series.passes import Counter, Series, counter_of
+from bcdse_opt.series.pools import CRASHED, open_pool
+from bcdse_opt.series.snapshots import Snapshots
+from bcdse_opt.series.stream import stream_series
+
+
+@dataclass(frozen=True)
+class Request:
+    feeder: Any
+    meters: Any
+    folder: FilePath
+    options: Options
+    reading: dict[str, Any] = field(default_factory=dict)  # for `load_table`
+    report: bool = False
+    parquet: bool = False
+    keep_finished: bool = False  # a series that the folder already holds is not solved again
+
+
+def estimate_to_folder(
+    network: Any,
+    meters: Any,
+    folder: FilePath,
+    *,
+    report: bool = False,
+    parquet: bool = False,
+    **options: Any,
+) -> dict[str, Any]:
+    """As `estimate`, but a series streams to the folder, and resumes if it was interrupted.
+
+    Returns the summary, without the entries of single snapshots.
+    """
+    request = Request(network, meters, folder, make_options(options), {}, report, parquet)
+    outcome = fulfil(request)
+    return outcome.summary if isinstance(outcome, Result) else outcome
+
+
+def fulfil(request: Request, counter: Counter | None = None) -> Result | dict[str, Any]:
+    """The result of a single snapshot, or the top of a series' summary."""
+    folder, options, started = check_folder(request.folder), request.options, perf_counter()
+    if request.parquet:
+        require_parquet()
+    tell = options.progress or len
+    tell("read")
+    network = read_network(request.feeder)
+    table = read_meters(request.meters, **request.reading)
+    seconds = perf_counter() - started
+    formats = {"report": request.report, "parquet": request.parquet}
+    try:
+        if table.snapshot is not None:
+            inputs = fingerprint(network, table, options, request.parquet)
+            if request.keep_finished and (summary := _finished(folder, inputs, request.report)):
+                return summary
+            series = Series(network, Snapshots(table), options, counter or counter_of(options))
+            return stream_series(series, folder, inputs, seconds, **formats)
+        result = _single(network, table, options)
+    except EstimationError:
+        discard_result(folder)
+        raise
+    result.summary["seconds"] = {"read": seconds, **result.summary["seconds"]}
+    tell("write")
+    save_result(result, request.folder, **formats)
+    return result
+
+
+def _single(network: Network, table: MeterTable, options: Options) -> Result:
+    with open_pool(options, 1) as pool:
+        if pool is None:
+            return Estimator(network, options).run(table)
+        call = (remote.run_snapshot, remote.pack_job(network, options), table)
+        [(_, result)] = pool.map([(None, call)])
+    if result is None:
+        raise EstimationError(CRASHED)
+    return replace(result, network=network)
+
+
+def _finished(folder: Path, inputs: str, report: bool) -> dict[str, Any] | None:
+    with suppress(InputError):
+        summary = read_summary(folder / SUMMARY)
+        if summary.get("inputs") == inputs and (folder / REPORT).exists() == report:
+            del summary["snapshots"]
+            return summary | {"resumed_count": summary["snapshot_count"]}
+    return None
