@@ -12,7 +12,7 @@ from bcdse_opt.formulation.context import Context
 from bcdse_opt.formulation.expressions import add_engineering_expressions
 from bcdse_opt.formulation.kirchhoff import add_kirchhoff_current_law, add_loops, add_voltage_drops
 from bcdse_opt.formulation.limits import add_generator_limits, add_tap_ranges
-from bcdse_opt.formulation.objectives import OBJECTIVES
+from bcdse_opt.formulation.objectives import add_objective
 from bcdse_opt.formulation.parts import circuit_parts
 from bcdse_opt.formulation.residuals import add_residuals
 from bcdse_opt.formulation.transformers import add_transformers
@@ -39,7 +39,7 @@ def model_of(snapshot: Snapshot, preparer: Preparer) -> pyo.ConcreteModel:
         add_tap_ranges(model)
         add_generator_limits(model)
         add_residuals(model)
-        OBJECTIVES[snapshot.structure.options.objective](model)
+        add_objective(model)
         add_engineering_expressions(model)
     return model
 

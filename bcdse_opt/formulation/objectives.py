@@ -14,45 +14,45 @@ from bcdse_opt.formulation.context import context_of
 from bcdse_opt.options import HUBER_K
 
 
-def add_weighted_least_squares(model: Any) -> None:
-    model.objective = pyo.Objective(expr=sum(r**2 for r in model.residual.values()))
+def add_objective(model: Any) -> None:
+    """The sum of each reading's `loss`."""
+    snapshot = context_of(model).snapshot
+    chosen, meters = snapshot.structure.options.objective, set(snapshot.table.id)
+    if chosen != "wls":
+        model.absolute = pyo.Var(model.readings, dense=False)
+        model.absolute_bound = pyo.Constraint(model.readings, [1, -1])
+    if chosen == "huber":
+        model.outlier = pyo.Var(model.readings, dense=False, initialize=0)
+
+    @model.Expression(model.readings)
+    def loss(model: Any, name: str) -> Any:
+        return LOSSES[chosen if name in meters else "wls"](model, name)
+
+    model.objective = pyo.Objective(expr=sum(model.loss.values()))
 
 
-def add_weighted_least_absolute_value(model: Any) -> None:
-    """sum |r|"""
-    meters, squares = _meters_and_other_squares(model)
-    _add_absolute_values(model, {name: model.residual[name] for name in meters})
-    model.objective = pyo.Objective(expr=squares + sum(model.absolute.values()))
+def square(model: Any, name: str) -> Any:
+    """r^2"""
+    return model.residual[name] ** 2
 
 
-def add_huber(model: Any) -> None:
-    """sum (r - outlier)^2 + 2 k |outlier|: r^2 up to k, and linear beyond it."""
-    meters, squares = _meters_and_other_squares(model)
-    model.outlier = pyo.Var(meters, initialize=0)
-    _add_absolute_values(model, dict(model.outlier.items()))
-    inliers = sum((model.residual[name] - model.outlier[name]) ** 2 for name in meters)
-    model.objective = pyo.Objective(
-        expr=squares + inliers + 2 * HUBER_K * sum(model.absolute.values())
-    )
+def absolute_value(model: Any, name: str) -> Any:
+    """|r|"""
+    return _absolute(model, name, model.residual[name])
 
 
-OBJECTIVES = {
-    "wls": add_weighted_least_squares,
-    "wlav": add_weighted_least_absolute_value,
-    "huber": add_huber,
-}
+def huber(model: Any, name: str) -> Any:
+    """(r - outlier)^2 + 2 k |outlier|: r^2 up to k, and linear beyond it."""
+    outlier = model.outlier[name]
+    return (model.residual[name] - outlier) ** 2 + 2 * HUBER_K * _absolute(model, name, outlier)
 
 
-def _add_absolute_values(model: Any, x: dict[str, Any]) -> None:
+LOSSES = {"wls": square, "wlav": absolute_value, "huber": huber}
+
+
+def _absolute(model: Any, name: str, x: Any) -> Any:
     """absolute >= x and absolute >= -x, which the objective presses down to |x|."""
-    model.absolute = pyo.Var(list(x), initialize={name: abs(x[name].value) + 1 for name in x})
-
-    @model.Constraint(list(x), [1, -1])
-    def absolute_bound(model: Any, name: str, sign: int) -> Any:
-        return model.absolute[name] >= sign * x[name]
-
-
-def _meters_and_other_squares(model: Any) -> tuple[list[str], Any]:
-    meters = set(context_of(model).snapshot.table.id)
-    squares = sum(r**2 for name, r in model.residual.items() if name not in meters)
-    return [name for name in model.readings if name in meters], squares
+    model.absolute[name] = abs(x.value) + 1
+    for sign in (1, -1):
+        model.absolute_bound[name, sign] = model.absolute[name] >= sign * x
+    return model.absolute[name]

@@ -30,7 +30,8 @@ def add_residuals(model: Any) -> None:
     model.readings = pyo.Set(initialize=list(rows), dimen=1)
     model.value = pyo.Param(model.readings, initialize=each(value), mutable=True)
     model.sigma = pyo.Param(model.readings, initialize=each(snapshot.sigma), mutable=True)
-    model.residual = pyo.Var(model.readings, initialize=each(start * snapshot.used))
+    model.residual = pyo.Var(model.readings, initialize=0)
+    model.residual.set_values(each(start * snapshot.used))
 
     @model.Constraint(model.readings)
     def measurement(model: Any, name: str) -> Any:
