@@ -5,11 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from bcdse_opt.network.elements import Network
+
+if TYPE_CHECKING:
+    from bcdse_opt.report.plots import Plots
 
 FORMAT_VERSION = 1
 TABLES = ("voltages", "branches", "loads", "taps", "residuals")
@@ -43,6 +46,13 @@ class Result:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(page, encoding="utf-8", errors="replace")
         return path
+
+    @property
+    def plot(self) -> Plots:
+        """The plots, such as `result.plot.profile()` and `result.plot.map("loading")`."""
+        from bcdse_opt.report.plots import Plots
+
+        return Plots(self)
 
     @property
     def is_series(self) -> bool:

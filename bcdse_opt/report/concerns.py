@@ -55,7 +55,8 @@ def doubted_readings(residuals: pd.DataFrame) -> pd.DataFrame:
         note=note.where(note != "", f"more than {SUSPECT:g} sigma from the estimate"),
     )
     worst = _worst_of_each(rows, "id")
-    return worst.sort_values(["aside", "times"], ascending=False, kind="stable")
+    worst = worst.assign(metered=worst.index.isin(meter_rows(worst).index))
+    return worst.sort_values(["aside", "metered", "times"], ascending=False, kind="stable")
 
 
 def _buses(voltages: pd.DataFrame, limits: tuple[float, float]) -> pd.DataFrame:

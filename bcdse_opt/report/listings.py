@@ -12,11 +12,10 @@ import pandas as pd
 from bcdse_opt.measurements.table import UNITS
 from bcdse_opt.report.concerns import Concerns, meter_rows
 from bcdse_opt.report.snapshots import entries, time_text
-from bcdse_opt.report.wording import BLANK, chance, count, fixed, known, number
+from bcdse_opt.report.wording import BLANK, Z95, chance, count, fixed, known, number
 from bcdse_opt.result import Result
 
 MOST_ROWS = 200
-Z95 = 1.959964
 Row = dict[str, Any]
 Column = tuple[str, Callable[[Row], object]]  # a heading that starts with `>` aligns right
 

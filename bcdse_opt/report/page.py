@@ -6,6 +6,7 @@ from bcdse_opt import __version__
 from bcdse_opt.report import listings
 from bcdse_opt.report.concerns import find_concerns
 from bcdse_opt.report.display import facts, template, title
+from bcdse_opt.report.pictures import draw_pictures
 from bcdse_opt.report.verdicts import verdicts
 from bcdse_opt.report.voltages import PAIRS
 from bcdse_opt.result import Result
@@ -14,7 +15,7 @@ from bcdse_opt.result import Result
 def render_report(result: Result) -> str:
     """The page for an estimate, a series or a power flow."""
     found = find_concerns(result)
-    pictures, omitted = {}, []  # type: ignore
+    pictures, omitted = draw_pictures(result, found)
     return template("page.html").render(
         title=title(result),
         facts=facts(result),

@@ -12,7 +12,7 @@ from bcdse_opt.analysis.bad_data import CONFIDENCE, SUSPECT
 from bcdse_opt.errors import listing
 from bcdse_opt.report import concerns
 from bcdse_opt.report.snapshots import entries, voltage_limits
-from bcdse_opt.report.wording import count, known, number
+from bcdse_opt.report.wording import chance, count, known, number
 from bcdse_opt.result import Result
 
 
@@ -105,10 +105,25 @@ def _limits(result: Result, found: concerns.Concerns) -> Verdict:
     if outside or overloaded:
         parts = [f"{count(outside, 'bus', 'buses')} outside the voltage limits"] * bool(outside)
         parts += [f"{count(overloaded, 'branch', 'branches')} overloaded"] * bool(overloaded)
-        return Verdict("Limits", "bad", ", ".join(parts), detail)
+        return Verdict("Limits", "bad", ", ".join(parts), _worst_place(found) + detail)
     if near := len(buses) + len(branches):
-        return Verdict("Limits", "doubt", f"{count(near, 'place')} may be out of limits", detail)
+        headline = f"{count(near, 'place')} may be out of limits"
+        return Verdict("Limits", "doubt", headline, _worst_place(found) + detail)
     return Verdict("Limits", "good", "All within limits", detail)
+
+
+def _worst_place(found: concerns.Concerns) -> str:
+    """The bus or else the branch that is furthest out, or nearest to being so, as a sentence."""
+    buses, branches = found.buses, found.branches
+    if len(buses) and (buses["times"].any() or not branches["times"].any()):
+        bus = buses.iloc[0]
+        place, probability = f"bus {bus['bus']} at {bus['pu']:.4f} pu", bus["probability"]
+    else:
+        branch = branches.iloc[0]
+        place = f"{branch['element']} at {branch['loading_pct']:.0f} %"
+        probability = branch["probability_overload"]
+    how = f", beyond its limit with probability {chance(probability)}" * known(probability)
+    return f"Worst: {place}{how}. "
 
 
 def _meters(result: Result, found: concerns.Concerns) -> Verdict:
@@ -129,8 +144,8 @@ def _meters(result: Result, found: concerns.Concerns) -> Verdict:
     if len(doubted):
         by_chance = 2 * special.ndtr(-SUSPECT) * meters["normalised"].count()
         detail = (
-            f"{count(int(doubted['times'].sum()), 'reading')} beyond {SUSPECT:g} sigma and still in "
-            f"use; chance alone gives {number(by_chance, 2)}.{extra}"
+            f"{count(int(doubted['times'].sum()), 'reading')} beyond {SUSPECT:g} sigma and still "
+            f"in use; chance alone gives {number(by_chance, 2)}.{extra}"
         )
         headline = f"{count(len(doubted), 'meter')} suspect: {listing(doubted['id'], 3)}"
         return Verdict("Meters", "doubt", headline, detail)

@@ -6,6 +6,7 @@ from math import isfinite
 from typing import Any
 
 BLANK = "–"
+Z95 = 1.959964  # standard deviations to either side, for a 95 % interval
 
 
 def known(value: Any) -> bool:
@@ -24,12 +25,17 @@ def fixed(value: Any, decimals: int) -> str:
     return f"{value:z,.{decimals}f}" if known(value) else BLANK
 
 
+def signed(position: float) -> str:
+    """A tap position."""
+    return f"{round(position, 2):+g}".replace("-", "−") if round(position, 2) else "0"
+
+
 def chance(probability: Any) -> str:
     """A probability in percent that never claims certainty."""
     if not known(probability):
         return BLANK
     if not 0.01 <= probability <= 0.99:
-        return "< 1 %" if probability < 0.01 else "> 99 %"
+        return "<1 %" if probability < 0.01 else ">99 %"
     return f"{100 * probability:.0f} %"
 
 

@@ -1,0 +1,127 @@
+"""The feeder as buses and the spans between them, and how far each bus is from a source."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from bcdse_opt.arrays import Bools, Floats, Ints
+from bcdse_opt.network.elements import Line, Network, key
+from bcdse_opt.result import Result
+
+SWITCH_OHMS = 0.01  # a line with less impedance needs no length
+MEASURED = 0.75  # the share of the other lines that must have one, for distances in km
+
+
+@dataclass(frozen=True)
+class Graph:
+    buses: pd.Index
+    sources: Ints
+    spans: pd.DataFrame  # element, start, finish, km, ohms, closed, transformer, regulator
+
+    @property
+    def ends(self) -> Ints:
+        return self.spans[["start", "finish"]].to_numpy(int)
+
+    def reach(self, weight: Floats, used: Bools | None = None) -> Floats:
+        """The least total weight from a source to each bus; infinite where none reaches it."""
+        return dijkstra(self.matrix(weight, used), False, self.sources, min_only=True)
+
+    def matrix(self, weight: Floats, used: Bools | None = None) -> sparse.csr_matrix:
+        """Parallel spans count once, at their least weight. One of no weight is still a span."""
+        order = np.argsort(weight, kind="stable")
+        order = order if used is None else order[used[order]]
+        ends, first = np.unique(np.sort(self.ends[order], axis=1), axis=0, return_index=True)
+        size = len(self.buses)
+        return sparse.csr_matrix((weight[order][first] + 1e-12, tuple(ends.T)), (size, size))
+
+
+def feeder_graph(network: Network, result: Result) -> Graph:
+    """With the switches as the snapshot's status readings have them."""
+    told = _switch_states(result.residuals)
+    rows = [
+        (key(x), x.from_bus, x.to_bus, _km(x), _ohms(x), told.get(key(x), _closed(x)), 0, 0)
+        for x in network.lines
+        if x.from_bus != x.to_bus and (x.enabled or told.get(key(x)))
+    ]
+    for t in (t for t in network.transformers if t.enabled):
+        regulates = any(changer.automatic for changer in t.taps)
+        first = t.windings[0].bus
+        others = dict.fromkeys(w.bus for w in t.windings if w.bus != first)
+        rows += [(key(t), first, bus, 0.0, 0.0, True, 1, regulates) for bus in others]
+    types = {"km": float, "ohms": float, "closed": bool, "transformer": bool, "regulator": bool}
+    spans = pd.DataFrame(rows, columns=["element", "start", "finish", *types]).astype(types)
+    fed = [source.bus for source in network.sources if source.enabled]
+    names = [*fed, *spans["start"], *spans["finish"], *result.voltages["bus"]]
+    buses = pd.Index(list(dict.fromkeys(names)))
+    spans = spans.assign(**{end: buses.get_indexer(spans[end]) for end in ("start", "finish")})
+    return Graph(buses, np.unique(buses.get_indexer(fed)), spans)
+
+
+def distances(graph: Graph, base: Floats) -> tuple[Floats, str]:
+    """Each bus's distance by the best measure that the feeder allows, and that measure's name.
+
+    `base` holds each bus's nominal volts to ground.
+    """
+    spans = graph.spans
+    km, ohms = spans["km"].to_numpy(), spans["ohms"].to_numpy()
+    level = base[spans["start"].to_numpy()]
+    real = (np.isnan(km) & (ohms > SWITCH_OHMS)) | (km > 0)
+    if real.any() and (km[real] > 0).mean() >= MEASURED:
+        typical = km[km > 0].sum() / max(ohms[km > 0].sum(), SWITCH_OHMS)
+        weight, name = np.where(np.isnan(km), ohms * typical, km), "Distance from the source (km)"
+    elif (rated := (ohms > 0) & (level > 0)).any():
+        main = level[rated].max()
+        weight = np.nan_to_num(ohms * (main / level) ** 2)
+        name = f"Electrical distance from the source (Ω of line at {main * 3**0.5 / 1e3:.4g} kV)"
+    else:
+        weight, name = np.ones(len(spans)), "Branches from the source (hops)"
+    # An open span is crossed only to reach a bus that has no other way to a source.
+    closed = graph.reach(weight, spans["closed"].to_numpy())
+    distance = np.where(np.isfinite(closed), closed, graph.reach(weight))
+    return np.where(np.isfinite(distance), distance, np.nan), name
+
+
+def meter_buses(network: Network | None, meters: pd.DataFrame) -> list[str | None]:
+    """The bus at which each meter stands; None where that takes a network and there is none."""
+    ends: dict[str, tuple[str, ...]] = {}
+    if network is not None:
+        ends = {key(x): (x.from_bus, x.to_bus) for x in network.lines}
+        ends |= {key(t): tuple(w.bus for w in t.windings) for t in network.transformers}
+        for group in (network.sources, network.shunts, network.loads, network.generators):
+            ends |= {key(x): (x.bus,) for x in group}
+
+    def bus(element: str, terminal: int) -> str | None:
+        if element.startswith("bus."):
+            return element.removeprefix("bus.")
+        return dict(enumerate(ends.get(element, ()), 1)).get(terminal)
+
+    return list(map(bus, meters["element"], meters["terminal"]))
+
+
+def _switch_states(residuals: pd.DataFrame) -> dict[str, bool]:
+    if residuals.empty:
+        return {}
+    rows = residuals[(residuals["kind"] == "status") & residuals["value"].notna()]
+    closed = (rows["value"] > 0).groupby(rows["element"], observed=True).any()
+    return dict(closed.items())
+
+
+def _km(line: Line) -> float | None:
+    """A reactor or series capacitor has impedance but no length."""
+    return line.length_km if line.kind == "line" else 0.0
+
+
+def _closed(line: Line) -> bool:
+    return len({conductor for _, conductor in line.open_ends}) < len(line.from_nodes)
+
+
+def _ohms(line: Line) -> float:
+    """The mean self impedance, less the mean mutual one where all three phases are present."""
+    z, size = line.z_ohms, min(len(line.z_ohms), 3)
+    own = sum(z[k][k] for k in range(size)) / size
+    return abs(own - (z[0][1] + z[1][2] + z[0][2]) / 3) if size == 3 else abs(own)

@@ -1,0 +1,229 @@
+"""A series: its voltages, taps and doubtful meters against time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from bcdse_opt.arrays import Bools, Floats, Ints
+from bcdse_opt.errors import InputError, nearest
+from bcdse_opt.report import canvas
+from bcdse_opt.report.canvas import BLUE, GREY, INK, PALE, RED, NothingToPlot
+from bcdse_opt.report.concerns import SET_ASIDE, doubted_readings, meter_rows
+from bcdse_opt.report.residuals import residual_sizes
+from bcdse_opt.report.snapshots import entries, snapshot_numbers, timeline, voltage_limits
+from bcdse_opt.report.taps import tap_name
+from bcdse_opt.report.voltages import service_voltages
+from bcdse_opt.report.wording import Z95, signed
+from bcdse_opt.result import Result
+
+MOST_LANES = 16
+MOST_CELLS = 300  # across the page; a longer series shows the worst of each stretch
+FAILED: dict[str, Any] = {
+    "facecolor": "white",
+    "edgecolor": GREY,
+    "hatch": "////",
+    "linewidth": 0.4,
+}
+Items = list[tuple[Artist, str]]
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The snapshots of a series along a horizontal axis."""
+
+    times: pd.Index
+    x: Floats
+    failed: Bools
+
+    def numbers(self, table: pd.DataFrame) -> Ints:
+        return snapshot_numbers(self.times, table["time"])
+
+    @property
+    def edges(self) -> Floats:
+        """Halfway between neighbours, and as far beyond the ends."""
+        half = np.diff(self.x) / 2 if len(self.x) > 1 else np.array([0.5])
+        return np.r_[
+            self.x[0] - half[0], self.x[:-1] + half[: len(self.x) - 1], self.x[-1] + half[-1]
+        ]
+
+
+def plot_voltages(result: Result, buses: Sequence[str] = (), ax: Axes | None = None) -> Figure:
+    clock, nodes = _clock(result), service_voltages(result)
+    if nodes.empty:
+        raise NothingToPlot("no snapshot has an estimate")
+    names, every = [name.lower() for name in buses], np.arange(len(clock.x))
+    for name in names:
+        if not (nodes["bus"] == name).any():
+            raise InputError(f"no energised bus '{name}'{nearest(name, nodes['bus'].unique())}")
+    ax, items = canvas.axes(ax, 3.9), Items()
+    if names:
+        for k, name in enumerate(names):
+            for phase, rows in nodes[nodes["bus"] == name].groupby("phase", observed=True):
+                values = rows.set_index(clock.numbers(rows))[["pu", "sigma"]].reindex(every)
+                pu, half = values["pu"], Z95 * values["sigma"]
+                colour, dashes = canvas.PHASE_COLOURS[phase], ("-", "--", ":", "-.")[k % 4]
+                ax.fill_between(
+                    clock.x, pu - half, pu + half, color=colour, alpha=0.15, linewidth=0
+                )
+                items.append(
+                    (_trace(ax, clock, pu, colour, dashes), f" {canvas.plain(name)} {phase}")
+                )
+    else:
+        by_time = nodes["pu"].groupby(clock.numbers(nodes))
+        low, middle, high = by_time.quantile([0.1, 0.5, 0.9]).unstack().reindex(every).to_numpy().T
+        band = ax.fill_between(clock.x, low, high, color=GREY, alpha=0.25, linewidth=0)
+        items += [
+            (_trace(ax, clock, by_time.max().reindex(every), BLUE), "highest"),
+            (_trace(ax, clock, middle, INK), "median"),
+            (band, "middle 80 % of nodes"),
+            (_trace(ax, clock, by_time.min().reindex(every), RED), "lowest"),
+        ]
+    items.append(canvas.draw_limits(ax, voltage_limits(result)))
+    ax.grid(axis="y", color=PALE, linewidth=0.7)
+    ax.set_ylabel("Voltage (pu)")
+    return _finish(ax, clock, "Voltages over time", items)
+
+
+def plot_taps(result: Result, ax: Axes | None = None) -> Figure:
+    """A lane for each tap, all to one scale, since taps laid over each other hide one another."""
+    clock, title = _clock(result), "Taps over time"
+    if result.taps.empty:
+        raise NothingToPlot("the feeder has no tap changer to report")
+    names = pd.Index(result.taps["element"].unique())
+    positions = _grid(clock, result.taps, names.get_indexer(result.taps["element"]), "position")
+    if len(names) > MOST_LANES:
+        title += f": the {MOST_LANES} busiest of {len(names):,}"
+        travel = np.nansum(np.abs(np.diff(positions)), axis=1)
+        busiest = np.sort(np.argsort(-travel, kind="stable")[:MOST_LANES])
+        names, positions = names[busiest], positions[busiest]
+    low, high = np.fmin.reduce(positions, axis=1), np.fmax.reduce(positions, axis=1)
+    per_step = 0.7 / max(np.nan_to_num(high - low).max(), 2)
+
+    ax = canvas.axes(ax, 1.4 + 0.42 * len(names))
+    for lane, position in enumerate(positions):
+        y = lane - (position - (low[lane] + high[lane]) / 2) * per_step
+        ax.plot(clock.edges, np.r_[y, y[-1]], drawstyle="steps-post", color=BLUE, linewidth=1.3)
+        ax.axhline(lane + 0.5, color=PALE, linewidth=0.7)
+        ends = dict.fromkeys(signed(end) for end in (low[lane], high[lane]))
+        _beside(ax, lane, " to ".join(ends) if np.isfinite(low[lane]) else "unobservable")
+    _lanes(ax, [tap_name(name) for name in names])
+    ax.set_ylabel("Position (steps)")
+    return _finish(ax, clock, title, [])
+
+
+def plot_meters(result: Result, ax: Axes | None = None) -> Figure:
+    clock = _clock(result)
+    doubted = meter_rows(doubted_readings(result.residuals))
+    if doubted.empty:
+        raise NothingToPlot("no meter is suspect in any snapshot")
+    title = "Suspect meters over time"
+    title += f": the worst {MOST_LANES} of {len(doubted):,}" * (len(doubted) > MOST_LANES)
+    doubted = doubted.head(MOST_LANES)
+    rows, measure = residual_sizes(result.residuals[result.residuals["id"].isin(doubted["id"])])
+    rows = rows.assign(aside=rows["status"].isin(SET_ASIDE))
+    lane = pd.Index(doubted["id"]).get_indexer(rows["id"])
+    size, aside = (_grid(clock, rows, lane, name, len(doubted)) for name in ("size", "aside"))
+
+    starts = np.arange(0, len(clock.x), -(-len(clock.x) // MOST_CELLS))
+    top, bottom = np.fmax.reduceat(size, starts, axis=1), np.fmin.reduceat(size, starts, axis=1)
+    edges = clock.edges[np.r_[starts, len(clock.x)]]
+    ax = canvas.axes(ax, max(1.7 + 0.27 * len(doubted), 2.8))
+    mesh = ax.pcolormesh(
+        edges,
+        np.arange(len(doubted) + 1) - 0.5,
+        np.where(top > -bottom, top, bottom),
+        cmap=canvas.AROUND_ZERO,
+        norm=Normalize(-6, 6),
+    )
+    ax.hlines(np.arange(len(doubted)) + 0.5, edges[0], edges[-1], "white", linewidth=3)
+    items = Items()
+    y, cell = np.nonzero(np.fmax.reduceat(aside, starts, axis=1) > 0)
+    if len(y):
+        x, area = (edges[cell] + edges[cell + 1]) / 2, 14 if len(starts) < 130 else 5
+        ax.scatter(x, y, s=area, c="white", edgecolors=INK, linewidths=area / 25, zorder=3)
+        items.append((canvas.mark("o", INK, markerfacecolor="white"), "rejected or clipped"))
+    for k, times in enumerate(doubted["times"]):
+        _beside(ax, k, f"{times:,} of {len(clock.x):,}")
+    canvas.colour_bar(ax, mesh, measure, "both")
+    _lanes(ax, [canvas.plain(name, 24) for name in doubted["id"]])
+    return _finish(ax, clock, title, items)
+
+
+def _clock(result: Result) -> Clock:
+    if not result.is_series or not entries(result):
+        raise NothingToPlot("this result is a single snapshot, not a series")
+    times = timeline(result)
+    if isinstance(times, pd.DatetimeIndex):
+        x = dates.date2num(times.tz_localize(None).to_numpy())
+    else:
+        numeric = pd.api.types.is_numeric_dtype(times)
+        x = times.to_numpy(float) if numeric else np.arange(len(times), dtype=float)
+    order = np.argsort(x, kind="stable")
+    failed = np.array([not entry.get("converged", True) for entry in entries(result)])
+    return Clock(times[order], x[order], failed[order])
+
+
+def _grid(clock: Clock, rows: pd.DataFrame, lane: Ints, column: str, lanes: int = 0) -> Floats:
+    grid = np.full((lanes or lane.max() + 1, len(clock.x)), np.nan)
+    grid[lane, clock.numbers(rows)] = rows[column].to_numpy(float)
+    return grid
+
+
+def _trace(ax: Axes, clock: Clock, values: Any, colour: str, dashes: str = "-") -> Artist:
+    """A line, with a dot for any snapshot that has no neighbour to be joined to."""
+    y = np.asarray(values, float)
+    gap = np.r_[True, np.isnan(y), True]
+    alone = gap[:-2] & gap[2:]
+    ax.plot(clock.x[alone], y[alone], ".", color=colour)
+    width = 1.3 if len(y) < 1000 else 0.5
+    return ax.plot(clock.x, y, color=colour, linestyle=dashes, linewidth=width)[0]
+
+
+def _beside(ax: Axes, lane: int, text: str) -> None:
+    place = ax.get_yaxis_transform()
+    ax.text(1.01, lane, text, transform=place, va="center", fontsize=canvas.SMALL, color=INK)
+
+
+def _lanes(ax: Axes, names: list[str]) -> None:
+    ax.set_yticks(range(len(names)), names)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    ax.tick_params(axis="y", length=0)
+
+
+def _finish(ax: Axes, clock: Clock, title: str, items: Items) -> Figure:
+    edges, times = clock.edges, clock.times
+    if clock.failed.any():
+        begin, end = edges[np.flatnonzero(np.diff(np.r_[0, clock.failed, 0]))].reshape(-1, 2).T
+        width = np.maximum(end - begin, np.ptp(edges) / 600)  # one failure in a year still shows
+        ax.broken_barh(
+            list(zip(begin, width, strict=True)),
+            (0, 1),
+            transform=ax.get_xaxis_transform(),
+            **FAILED,
+        )
+        items.append((Patch(**FAILED), "no estimate"))
+    ax.set(xlim=(edges[0], edges[-1]), xlabel="Time")
+    if isinstance(times, pd.DatetimeIndex):
+        locator = dates.AutoDateLocator()
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        ax.set_xlabel("Time (UTC)" if times.tz else "Time")
+    elif not pd.api.types.is_numeric_dtype(times):
+        names = {k: canvas.plain(time, 16) for k, time in enumerate(times)}
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: names.get(x, "")))
+    canvas.heading(ax, title)
+    canvas.legend(ax, items)
+    return canvas.figure_of(ax)

@@ -1,0 +1,186 @@
+"""Voltage against distance from the source, with its uncertainty, the limits and the meters."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch, PathPatch
+from matplotlib.path import Path
+
+from bcdse_opt.arrays import Floats, Ints
+from bcdse_opt.report import canvas
+from bcdse_opt.report.canvas import GREY, INK, PHASE_COLOURS, RED, NothingToPlot
+from bcdse_opt.report.concerns import SET_ASIDE, meter_rows
+from bcdse_opt.report.graph import Graph, distances, feeder_graph, meter_buses
+from bcdse_opt.report.snapshots import voltage_limits
+from bcdse_opt.report.voltages import PAIRS, PHASES, service_voltages
+from bcdse_opt.report.wording import Z95
+from bcdse_opt.result import Result
+
+LOW_VOLTS = 1000 / 3**0.5  # to ground
+SECONDARY = "secondary"
+IN_VIEW = 0.04  # per unit: a meter further than this from all else is drawn at the edge
+
+
+def plot_profile(result: Result, ax: Axes | None = None) -> Figure:
+    nodes = service_voltages(result)
+    if nodes.empty:
+        raise NothingToPlot("no node is energised")
+    base = nodes.groupby("bus", sort=False, observed=True)["base"].max()
+    if result.network is None:
+        x, links = pd.Series(np.arange(1.0, len(base) + 1), base.index), np.zeros((0, 2), int)
+        measure = "Buses in table order (distances need the network)"
+    else:
+        graph = feeder_graph(result.network, result)
+        distance, measure = distances(graph, base.reindex(graph.buses).to_numpy())
+        x, links = pd.Series(distance, graph.buses), _links(graph, nodes)
+    # The legs of a service are not the feeder's phases, unless the feeder itself is low voltage.
+    secondary = (nodes["base"] < LOW_VOLTS) & ((base >= LOW_VOLTS).mean() > 0.15)
+    nodes = nodes.assign(
+        x=x.reindex(nodes["bus"]).to_numpy(),
+        group=np.where(secondary, SECONDARY, nodes["phase"]),
+    )
+
+    ax, limits = canvas.axes(ax, 4.6), voltage_limits(result)
+    items = _draw_phases(ax, nodes, links)
+    if nodes["sigma"].notna().any():
+        items.append((Patch(color=GREY, alpha=0.3, linewidth=0), "95 % interval"))
+    items.append(canvas.draw_limits(ax, limits))
+
+    meters = _voltmeters(result, base, x)
+    doubt = Z95 * nodes["sigma"].fillna(0).clip(upper=IN_VIEW)
+    low = min((nodes["pu"] - doubt).min(), limits[0])
+    high = max((nodes["pu"] + doubt).max(), limits[1])
+    near = meters["pu"][meters["pu"].between(low - IN_VIEW, high + IN_VIEW)]
+    low, high = min([low, *near]), max([high, *near])
+    pad = 0.06 * (high - low)
+    ax.set_ylim(low - pad, high + pad)
+    meters["y"] = meters["pu"].clip(low - pad / 2, high + pad / 2)
+    items += _draw_meters(ax, meters)
+
+    ax.autoscale_view(scaley=False)
+    ax.grid(axis="y", color=canvas.PALE, linewidth=0.7)
+    ax.set(xlabel=measure, ylabel="Voltage (pu)")
+    canvas.heading(ax, "Voltage profile", result)
+    canvas.legend(ax, items)
+    bad = meters[meters["status"].isin((*SET_ASIDE, "suspect"))].head(12)
+    off_scale = [f" ({m.pu:.3g} pu)" if m.pu != m.y else "" for m in bad.itertuples()]
+    names = [canvas.plain(name) + note for name, note in zip(bad["id"], off_scale, strict=True)]
+    dashes = [(at, limit) for at in np.linspace(*ax.get_xlim(), 80) for limit in limits]
+    avoid = np.vstack([meters[["x", "y"]], dashes])
+    canvas.name_points(ax, zip(bad["x"], bad["y"], names, strict=True), avoid, RED)
+    return canvas.figure_of(ax)
+
+
+def _links(graph: Graph, nodes: pd.DataFrame) -> Ints:
+    """Pairs of rows that hold the same phase at the two ends of a closed span."""
+    phases = pd.Index([*PHASES, *PAIRS])
+    row = np.full((len(graph.buses), len(phases)), -1)
+    row[graph.buses.get_indexer(nodes["bus"]), phases.get_indexer(nodes["phase"])] = nodes.index
+    ends = np.unique(graph.ends[graph.spans["closed"].to_numpy()], axis=0)
+    links = np.column_stack([row[ends[:, 0]].ravel(), row[ends[:, 1]].ravel()])
+    return links[(links >= 0).all(axis=1)]
+
+
+def _draw_phases(ax: Axes, nodes: pd.DataFrame, links: Ints) -> list[tuple[Artist, str]]:
+    points, group = nodes[["x", "pu"]].to_numpy(float), nodes["group"].to_numpy()
+    half, crowded = Z95 * nodes["sigma"].to_numpy(float), len(nodes) > 500
+    links = links[group[links[:, 0]] == group[links[:, 1]]]
+    items: list[tuple[Artist, str]] = []
+    for name in (*PHASES, *PAIRS, SECONDARY):
+        mine, joined = group == name, links[group[links[:, 0]] == name]
+        if not mine.any():
+            continue
+        colour, faint = PHASE_COLOURS.get(name, GREY), name == SECONDARY and crowded
+        style = {
+            "color": colour,
+            "zorder": 1.5 if name == SECONDARY else 3,
+            "alpha": 0.4 if faint else 1,
+        }
+        width = 0.5 if faint else 1.0 if crowded else 1.6
+        ax.add_collection(LineCollection(list(points[joined]), linewidths=width, **style))  # type: ignore[arg-type]
+        alone = mine & ~np.isin(np.arange(len(nodes)), joined)
+        dots = points[alone if crowded else mine]
+        ax.scatter(*dots.T, s=3 if crowded else 10, linewidths=0, **style)  # type: ignore[arg-type]
+        if not faint:
+            _draw_band(ax, points[joined], half[joined], colour)
+            x, y = points[alone].T
+            ax.vlines(x, y - half[alone], y + half[alone], colour, linewidth=2 * width, alpha=0.25)
+        label = "below 1 kV" if name == SECONDARY else f"phase {name}" if name in PHASES else name
+        if name in PAIRS:
+            label = f"line to line {name}"
+            if (group == name[0]).any():  # the same colour serves both
+                k = [text for _, text in items].index(f"phase {name[0]}")
+                items[k] = items[k][0], f"phase {name[0]}, or {name} in delta"
+                continue
+        items.append((Line2D([], [], color=colour, linewidth=2), label))
+    ax.update_datalim(points[np.isfinite(points).all(axis=1)])
+    return items
+
+
+def _draw_band(ax: Axes, ends: Floats, half: Floats, colour: str) -> None:
+    """One path whose pieces all turn the same way, so that overlapping laterals do not darken."""
+    kept = np.isfinite(half).all(axis=1) & np.isfinite(ends).all(axis=(1, 2))
+    if not kept.any():
+        return
+    ends, half = ends[kept], half[kept]
+    forward = ends[:, :1, 0] <= ends[:, 1:, 0]
+    corner = np.where(forward, [0, 1, 1, 0], [1, 0, 0, 1])
+    span = np.arange(len(ends))[:, None]
+    corners = ends[span, corner]
+    corners[..., 1] += half[span, corner] * [-1, -1, 1, 1]
+    path = Path.make_compound_path_from_polys(corners)
+    ax.add_artist(PathPatch(path, facecolor=colour, alpha=0.2, linewidth=0, zorder=2))
+
+
+def _voltmeters(result: Result, base: pd.Series, x: pd.Series) -> pd.DataFrame:
+    rows = meter_rows(result.residuals)
+    if rows.empty:
+        return pd.DataFrame({"id": [], "status": [], "x": [], "pu": []}).astype({"status": object})
+    on_phase = rows["phase"].isin((*PHASES, *PAIRS, "ba", "cb", "ac"))
+    rows = rows[(rows["kind"] == "v") & on_phase & (rows["status"] != "ignored")]
+    buses = meter_buses(result.network, rows)
+    volts = base.reindex(buses).to_numpy()
+    between = rows["phase"].str.len().to_numpy() == 2
+    # The two legs of a split-phase service stand opposite, where phases are 120 degrees apart.
+    split = between & _opposed(result, buses)
+    volts = volts * np.where(split, 2, np.where(between, 3**0.5, 1))
+    rows = rows.assign(x=x.reindex(buses).to_numpy(), pu=rows["value"] / volts)
+    return rows.dropna(subset=["x", "pu"])
+
+
+def _opposed(result: Result, buses: list[str | None]) -> Floats:
+    table = result.voltages[
+        result.voltages["phase"].isin(PHASES) & result.voltages["bus"].isin(buses)
+    ]
+    angles = table.groupby("bus", observed=True)["angle_deg"].agg(["size", "min", "max"])
+    opposed = (angles["size"] == 2) & ((angles["max"] - angles["min"] - 180).abs() < 20)
+    return opposed.reindex(buses, fill_value=False).to_numpy(bool)
+
+
+def _draw_meters(ax: Axes, meters: pd.DataFrame) -> list[tuple[Artist, str]]:
+    status, size = meters["status"], 22 if len(meters) < 60 else 11
+    kinds = [
+        ("voltmeter", ~status.isin((*SET_ASIDE, "suspect")), "o", size, "white", INK),
+        ("suspect", status == "suspect", "D", 30, "white", RED),
+        ("clipped", status == "clipped", "s", 36, RED, "white"),
+        ("rejected", status == "rejected", "X", 75, RED, "white"),
+    ]
+    return [
+        (
+            ax.scatter(
+                *meters.loc[mine, ["x", "y"]].to_numpy().T,
+                **{"marker": marker, "s": area, "facecolors": fill, "edgecolors": edge},
+                linewidths=0.9,
+                zorder=5,
+            ),
+            label,
+        )
+        for label, mine, marker, area, fill, edge in kinds
+        if mine.any()
+    ]

@@ -1,0 +1,98 @@
+"""How far each reading lies from the estimate, by kind."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bcdse_opt.analysis.bad_data import SUSPECT
+from bcdse_opt.measurements.table import KINDS
+from bcdse_opt.report import canvas
+from bcdse_opt.report.canvas import BLUE, GREY, PALE, RED, NothingToPlot
+from bcdse_opt.report.concerns import DOUBTED
+from bcdse_opt.result import Result
+
+ASSUMED = {"pseudo": "assumed loads", "set point": "set points", "prior": "priors"}
+GOLDEN = (5**0.5 - 1) / 2
+
+
+def plot_residuals(result: Result, ax: Axes | None = None) -> Figure:
+    rows, measure = residual_sizes(result.residuals)
+    group = rows["kind"].astype(object)
+    assumed = pd.Series(False, rows.index)
+    if "origin" in rows:
+        assumed = rows["origin"].isin(ASSUMED)
+        group = group.mask(assumed, rows["origin"].astype(object).map(ASSUMED))
+    present = dict.fromkeys(group)
+    order = [g for g in dict.fromkeys([*KINDS, *ASSUMED.values(), *present]) if g in present]
+    # Steps of the golden ratio spread a group evenly, and the same way every time.
+    spread = (group.groupby(group).cumcount() * GOLDEN + 0.5) % 1 - 0.5
+    rows = rows.assign(x=pd.Index(order).get_indexer(group) + 0.72 * spread)
+
+    ax = canvas.axes(ax, 3.9)
+    band = ax.axhspan(-SUSPECT, SUSPECT, color=PALE, alpha=0.6, linewidth=0, zorder=0)
+    ax.axhline(0, color=GREY, linewidth=0.6, zorder=1)
+    items: list[tuple[Artist, str]] = [(band, f"within {SUSPECT:g} σ")]
+    status = rows["status"]
+    fine = ~status.isin(DOUBTED)
+    for label, mine, marker, size, fill, edge in (
+        ("meter", fine & ~assumed, "o", 16, BLUE, "none"),
+        ("assumed", fine & assumed, "o", 16, GREY, "none"),
+        ("suspect", status == "suspect", "D", 28, "white", RED),
+        ("clipped", status == "clipped", "s", 36, RED, "white"),
+        ("rejected", status == "rejected", "X", 75, RED, "white"),
+    ):
+        if mine.any():
+            shrink = 4 if mine.sum() > 400 else 1
+            xy = rows.loc[mine, ["x", "size"]].to_numpy().T
+            dots = ax.scatter(
+                *xy, s=size / shrink, c=fill, marker=marker, edgecolors=edge, zorder=3
+            )
+            items.append((dots, label))
+
+    _scale(ax, rows["size"])
+    counts = group.value_counts()
+    ax.set_xticks(range(len(order)), [f"{canvas.plain(g, 16)}\n({counts[g]:,})" for g in order])
+    ax.tick_params(axis="x", length=0)
+    ax.set(xlim=(-0.6, len(order) - 0.4), ylabel=measure)
+    canvas.heading(ax, "Residuals by kind of reading", result)
+    canvas.legend(ax, items, below=28)
+    worst = rows[~fine].sort_values("size", key=abs, ascending=False)
+    # Assumed loads fall into doubt by the dozen, and their names would bury the meters'.
+    named = worst if len(worst) <= 6 else worst[~assumed[worst.index]].head(10)
+    points = [(r.x, r.size, canvas.plain(r.id)) for r in named.itertuples()]
+    canvas.name_points(ax, points, worst[["x", "size"]])
+    return canvas.figure_of(ax)
+
+
+def residual_sizes(residuals: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """The rows that have a residual, with it in a column `size`, and what that measures."""
+    if residuals.empty:
+        raise NothingToPlot("this result holds no readings")
+    weighted = (residuals["value"] - residuals["estimate"]) / residuals["sigma"]
+    size, measure = residuals.get("normalised"), "Normalised residual (σ)"
+    if size is None or size.isna().all():
+        size, measure = weighted.where(residuals["status"] != "ignored"), "Residual / meter's σ"
+    else:  # a reading set aside at sight has no normalised residual, yet must be seen
+        size = size.mask(size.isna() & residuals["status"].isin(DOUBTED), weighted)
+    rows = residuals.assign(size=size)[np.isfinite(size)]
+    if rows.empty:
+        raise NothingToPlot("no reading has a residual")
+    return rows, measure
+
+
+def _scale(ax: Axes, sizes: pd.Series) -> None:
+    """Linear while that is readable; with gross errors, logarithmic beyond the band."""
+    low, high = min(sizes.min(), -SUSPECT), max(sizes.max(), SUSPECT)
+    if max(-low, high) < 10:
+        ax.set_ylim(low - 1, high + 1)
+        return
+    decades = int(np.log10(max(-low, high))) + 1
+    ax.set_yscale("symlog", linthresh=SUSPECT, linscale=max(0.8, decades / 4))
+    large = 10.0 ** np.arange(1 + (decades > 5), decades + 1, 1 + decades // 6)
+    ticks = [*-large[::-1], -SUSPECT, 0, SUSPECT, *large]
+    ax.set_yticks(ticks, [f"{tick:g}".replace("-", "−") for tick in ticks])
+    ax.set_ylim(2 * low, 2 * high)
