@@ -22,6 +22,7 @@ from bcdse_opt.solvers.direct import DirectBackend
 from bcdse_opt.solvers.integer_taps import TapChooser, TapEstimate, continuous_taps, integer_taps
 from bcdse_opt.solvers.solution import Backend, Iteration, Solution
 from bcdse_opt.tables import Layout
+from bcdse_opt.threads import one_thread
 
 
 class Estimator:
@@ -34,12 +35,18 @@ class Estimator:
         self.preparer = preparer or Preparer(network, options)
         self.backend: Backend | None = None
         self.solution: Solution | None = None  # the last one, with continuous taps
+        self.built_from: MeterTable | None = None  # the readings that the backend first had
         self._structure: Structure | None = None
         self._layout: Layout | None = None
         self._seconds: dict[str, float] = {}
 
     def run(self, table: MeterTable, choose_taps: TapChooser | None = None) -> Result:
         """Estimate one snapshot, or raise EstimationError."""
+        backend, snapshot = self.prepare(table)
+        return self.finish(backend, snapshot, choose_taps)
+
+    def prepare(self, table: MeterTable) -> tuple[Backend, Snapshot]:
+        """The snapshot, and a solver for it: the last one's if that still fits."""
         self._seconds = {}
         with self._stage("prepare"):
             snapshot = self.preparer.prepare(table)
@@ -50,8 +57,8 @@ class Estimator:
             self.backend = self.solution = None  # frees the old model before the new one is built
             with self._stage("build"):
                 self.backend = self._new_backend(snapshot)
-            self._structure = snapshot.structure
-        return self.finish(self.backend, snapshot, choose_taps)
+            self._structure, self.built_from = snapshot.structure, table
+        return self.backend, snapshot
 
     def finish(
         self, backend: Backend, snapshot: Snapshot, choose_taps: TapChooser | None = None
@@ -148,7 +155,8 @@ class Estimator:
         if self.options.progress is not None:
             self.options.progress(name)
         start = perf_counter()
-        yield
+        with one_thread():
+            yield
         self._seconds[name] = self._seconds.get(name, 0.0) + perf_counter() - start
 
 

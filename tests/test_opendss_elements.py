@@ -342,11 +342,8 @@ def test_small_circuit_has_the_admittances_and_currents_of_opendss(small):
     assert [note for note in network.notes if not note.startswith("autotrans.")] == []
 
 
-def test_exact_readings_give_the_voltages_of_opendss(small, request):
+def test_exact_readings_give_the_voltages_of_opendss(small):
     network, truth = small
-    if "capacitor.floating" in truth.primitives:
-        reason = "a star point that only a shunt reaches is taken as dead"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     meters = truth.meters(line_to_line=True)
     table = bo.estimate(network, meters, solver="hachtel").voltages
     table = table[table.phase.isin(list("abcn"))]

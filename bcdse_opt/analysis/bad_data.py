@@ -17,7 +17,7 @@ from bcdse_opt.solvers.covariance import Covariance
 from bcdse_opt.solvers.solution import Backend, Iteration, Solution
 
 SUSPECT = 3.0
-REJECT = 4.0  # or more, where so many readings would put one beyond it by chance
+REJECT = 4.0
 CRITICAL = 1e-3  # redundancy: an error must pass 125 sigma to be noticed
 UNCHECKED = 1e-7  # below this the normalised residual is rounding error
 CONFIDENCE = 0.99
@@ -51,6 +51,11 @@ def chi_square_threshold(degrees_of_freedom: int) -> float:
     )
 
 
+def rejection_threshold(snapshot: Snapshot) -> float:
+    """Four, or more where so many readings would put one beyond that by chance."""
+    return max(REJECT, -float(special.ndtri((1 - CONFIDENCE) / 2 / max(snapshot.used.sum(), 1))))
+
+
 def normalised_residuals(score: Floats, redundancy: Floats) -> Floats:
     return np.where(redundancy > UNCHECKED, score / np.sqrt(redundancy.clip(UNCHECKED)), np.nan)
 
@@ -64,7 +69,7 @@ def solve_clean(
     """Solve with continuous taps, setting readings aside until the rest agree."""
     options, verdicts = snapshot.structure.options, Verdicts()
     removes = options.bad_data in ("reject", "clip")
-    threshold = max(REJECT, -float(special.ndtri(0.005 / max(snapshot.used.sum(), 1))))
+    threshold = rejection_threshold(snapshot)
     history: list[Iteration] = []
     allocated: dict[frozenset[int], Snapshot] = {frozenset(): snapshot}
 
@@ -229,7 +234,7 @@ def _review(
     verdicts: Verdicts,
     restored: set[int],
 ) -> bool:
-    """Judge each reading that is out against the clean estimate, and let the innocent back, once."""
+    """Judge the readings that are out by the clean estimate, and let the innocent back, once."""
     snapshot = solution.snapshot
     quantities = snapshot.structure.readings.quantities
     screened = np.flatnonzero(snapshot.implausible).tolist()

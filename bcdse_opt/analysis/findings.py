@@ -75,9 +75,9 @@ def judge(
     note[:count][unplaced] = "its place is open, out of service or not energised"
     note[:count][np.isnan(snapshot.table.value)] = "it did not report"
 
-    far_loads = np.flatnonzero((status == SUSPECT) & (origin == PSEUDO)).tolist()
-    flagged = np.flatnonzero((status == SUSPECT) & (origin == METER))
-    flagged = flagged[np.abs(normalised[flagged]) > bad_data.REJECT]
+    beyond = (status == SUSPECT) & (np.abs(normalised) > bad_data.rejection_threshold(snapshot))
+    far_loads = np.flatnonzero(beyond & (origin == PSEUDO)).tolist()
+    flagged = np.flatnonzero(beyond & (origin == METER))
     told = list(dict.fromkeys([*told, *far_loads]))
     warnings = [
         f"{describe(readings, solution, row)}: "

@@ -33,7 +33,7 @@ def add_kirchhoff_current_law(model: Any) -> None:
 def add_voltage_drops(model: Any) -> None:
     @phasor_constraint(model, context_of(model).parts.tree_conductors)
     def voltage_drop(k: Conductor) -> Phasor:
-        """Along a spanning forest, which defines the voltages: V_from - V_to + E = sum_j Z_kj I_j"""
+        """On a spanning forest, which defines the voltages: V_from - V_to + E = sum_j Z_kj I_j"""
         return ohms_law(model, k)
 
 

@@ -127,7 +127,7 @@ def _nodes(circuit: Circuit, flowing: list[int]) -> dict[Key, Node]:
 
 
 def _current_keys(circuit: Circuit) -> list[Key]:
-    """(element, branch): `a` for a conductor or a wye branch, `ab` for a delta one, `2a` for a coil."""
+    """(element, branch): `a` for a conductor or wye branch, `ab` in a delta, `2a` for a coil."""
     coils, start, finish = circuit.coils, circuit.start, circuit.finish
     branch = circuit.pair_names(start, finish)
     conductors = slice(coils.first)

@@ -36,7 +36,7 @@ class Limits:
 
 
 def source_priors(circuit: Circuit, options: Options) -> tuple[Assumptions, Ints]:
-    """The rows on each source's magnitude, phase deviations and angle; and the states held fixed."""
+    """The rows on each source's magnitude, deviations and angle; and the states held fixed."""
     sources, nodes = circuit.sources, circuit.nodes
     _, first = np.unique(sources.element, return_index=True)
     count, phases = len(first), len(sources.element)

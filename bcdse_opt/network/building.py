@@ -78,8 +78,10 @@ def build_circuit(
         sign=np.where(owner[fed] < first_generator, 1.0, -1.0),
     )
 
+    i, j, siemens = parts.admittance
+    shunted = end_node[i[enabled[parts.end_element[i]]]]
     live_node, live_current, island = _energised(
-        nodes, start, finish, enabled[owner], coils, sources
+        nodes, start, finish, enabled[owner], coils, sources, shunted
     )
     live_tap = np.zeros(len(taps), bool)
     live_tap[coils.tap[(coils.tap >= 0) & live_current[coils.first : fed.start]]] = True
@@ -88,7 +90,6 @@ def build_circuit(
         [live_node, live_current, live_tap, live_source, live_source, enabled[sources.element]]
     )
 
-    i, j, siemens = parts.admittance
     kept = live_node[end_node[i]] & live_node[end_node[j]] & enabled[parts.end_element[i]]
     i, j = i[kept], j[kept]
     y = siemens[kept] * nodes.volts[end_node[i]] ** 2 / base_va
@@ -229,7 +230,13 @@ def _sources(network: Network, base_volts: Floats, first: int) -> Sources:
 
 
 def _energised(
-    nodes: Nodes, start: Ints, finish: Ints, enabled: Bools, coils: Coils, sources: Sources
+    nodes: Nodes,
+    start: Ints,
+    finish: Ints,
+    enabled: Bools,
+    coils: Coils,
+    sources: Sources,
+    shunted: Ints,
 ) -> tuple[Bools, Bools, Ints]:
     """The nodes and currents that a source reaches, and the island of each source's first phase."""
     carriers = coils.first + len(coils.turns)
@@ -242,7 +249,7 @@ def _energised(
     live = topology.marked(island, finish[feeding])
     # A neutral that no winding reaches still carries the return current of its live buses.
     used = np.zeros(len(nodes), bool)
-    used[start[enabled]] = used[finish[enabled]] = True
+    used[start[enabled]] = used[finish[enabled]] = used[shunted] = True
     neutral = used & (nodes.number > 3) & (nodes.number < OPEN_END)
     live |= topology.marked(island, neutral & np.isin(nodes.bus, nodes.bus[live]))
     live[0] = True

@@ -20,6 +20,7 @@ from bcdse_opt.network.elements import Network, key
 from bcdse_opt.network.equations import build_equations
 from bcdse_opt.options import Options
 from bcdse_opt.powerflow.allocation import Allocation, Allocator
+from bcdse_opt.threads import one_thread
 
 
 class Preparer:
@@ -82,7 +83,8 @@ class Preparer:
         mine = slice(len(self._meters))
         usable = snapshot.used[mine] & ~snapshot.implausible
         value, sigma = snapshot.value[mine], snapshot.sigma[mine]
-        return self._allocator.allocate(value, sigma, usable, snapshot.closed, exact=exact)
+        with one_thread():
+            return self._allocator.allocate(value, sigma, usable, snapshot.closed, exact=exact)
 
     def reallocate(self, snapshot: Snapshot) -> Snapshot:
         """The latest snapshot, with the start and pseudo-measurements of the meters now in use."""

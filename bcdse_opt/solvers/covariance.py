@@ -58,7 +58,7 @@ class Covariance:
 
     @cached_property
     def redundancy(self) -> Floats:
-        """The variance of each score: 0 where nothing checks the reading, 1 where it adds nothing."""
+        """Each score's variance: 0 where nothing checks the reading, 1 where it adds nothing."""
         used = np.flatnonzero(self.row >= 0)
         shape = (len(self.row), self.factor.pattern.size)
         forms = sparse.csr_array((self.sigma[used], (used, self.row[used])), shape=shape)

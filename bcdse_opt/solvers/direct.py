@@ -24,7 +24,7 @@ class DirectBackend:
     """The rows are the circuit's laws, the readings, the limits, then one for each ammeter.
 
     Gauss-Newton sees a magnitude change only along its own phasor. Near zero it must also see the
-    curvature across it, or the current swings from side to side; an ammeter's extra row supplies it.
+    curvature across it, or the current swings from side to side; that is what the extra row is for.
     """
 
     name = "hachtel"

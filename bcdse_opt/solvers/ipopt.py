@@ -10,6 +10,7 @@ import numpy as np
 from bcdse_opt.arrays import Floats, Ints, total
 from bcdse_opt.solvers.program import Answer, Program
 from bcdse_opt.solvers.solution import Iteration
+from bcdse_opt.threads import one_thread
 
 OPTIONS: dict[str, Any] = {
     "print_level": 0,
@@ -33,6 +34,7 @@ OPTIONS: dict[str, Any] = {
     "mumps_pivot_order": 0,
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
+    "mumps_pivtol": 1e-3,  # the default loses the voltage to ground of a delta feeder
     "mumps_mem_percent": 100,
 }
 REASONS = {
@@ -123,7 +125,7 @@ def solve_with_ipopt(program: Program, warm: Answer | None) -> Answer:
     multipliers, bounds = np.zeros(len(program.active)), np.zeros(len(program.x))
     if warm is not None:
         multipliers[rows], bounds[columns] = warm.multipliers[rows], warm.bound_multipliers[columns]
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), one_thread():
         free, info = problem.solve(
             program.x[columns],
             lagrange=multipliers[rows] / scale,

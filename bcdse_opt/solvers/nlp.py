@@ -149,7 +149,7 @@ class Nlp:
 def _collect_linear(
     node: Any, sign: float, column: dict[int, int], columns: list[int], slopes: list[Any]
 ) -> bool:
-    """Gather a plain sum of number-times-variable terms, several times faster than Pyomo's walker."""
+    """Gather a plain sum of variables times numbers, several times faster than Pyomo does."""
     for term in node.args if type(node) in _SUMS else (node,):
         kind = type(term)
         if kind is nodes.MonomialTermExpression:

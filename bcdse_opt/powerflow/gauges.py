@@ -1,0 +1,122 @@
+"""Flow meters as load allocation sees them: what each one misses, and each zone's correction."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from bcdse_opt.arrays import Bools, Complexes, Floats, Ints, total
+from bcdse_opt.measurements import table as kinds
+from bcdse_opt.measurements.binding import Meters
+from bcdse_opt.powerflow.zones import Supply, Zones
+
+ZONE_SPREAD = 0.15  # how far, as a sigma, a whole zone's factor may lie from the feeder's level
+
+
+@dataclass(frozen=True)
+class Gauges:
+    """The meters that drive P, or Q. Several on one conductor make one gauge."""
+
+    rows: Ints
+    gauge: Ints
+    zones: Zones
+
+    def __len__(self) -> int:
+        return self.zones.above.shape[0]
+
+
+def find_gauges(supply: Supply, meters: Meters, chosen: Bools) -> Gauges:
+    """Those of the chosen meters that bound a zone: a meter on a loop does not."""
+    row, port = meters.ports
+    kept = chosen[row] & supply.is_phase[supply.circuit.ports.node[port]]
+    row, port = row[kept], port[kept]
+    kept = ~np.isin(row, row[~supply.radial[port]])
+    row, port = row[kept], port[kept]
+    # On each conductor, a power beats a magnitude, and a reading of it alone beats a total.
+    rank = 2 * ~np.isin(meters.kind[row], (kinds.P, kinds.Q)) + (meters.port[row] < 0)
+    best = np.full(len(supply.radial), 4)
+    np.minimum.at(best, port, rank)
+    kept = ~np.isin(row, row[rank > best[port]])
+    row, port = row[kept], port[kept]
+    rows, first, which = np.unique(row, return_index=True, return_inverse=True)
+    leads, gauge = np.unique(port[first], return_inverse=True)
+    covered, once = np.unique(port, return_index=True)
+    return Gauges(rows, gauge, supply.zones(covered, gauge[which[once]], len(leads)))
+
+
+class Misses:
+    """Compares the flow meters of one snapshot with a state, in per unit toward the loads."""
+
+    def __init__(
+        self, supply: Supply, meters: Meters, value: Floats, sigma: Floats, flows: Bools
+    ) -> None:
+        circuit, (row, port) = supply.circuit, meters.ports
+        self.row, port = row[flows[row]], port[flows[row]]
+        self.node, self.current = circuit.ports.node[port], circuit.ports.current[port]
+        self.sign = np.ones(len(flows))
+        self.sign[self.row] = supply.sign[port]
+        kind = np.where(flows, meters.kind, -1)
+        self.is_p, self.is_q, self.is_i, self.is_s, self.is_pf = (
+            kind == k for k in (kinds.P, kinds.Q, kinds.I, kinds.S, kinds.PF)
+        )
+        unit = np.where(self.is_i, circuit.amperes[meters.node], circuit.base_kva)
+        self.meter_node = meters.node
+        self.reading = np.where(flows, value / unit, 0)
+        self.tangent = tangent(np.where(self.is_pf, value, 0))
+        self.sigma = np.where(self.is_pf, np.radians(sigma), np.where(flows, sigma / unit, np.inf))
+
+    def at(self, state: Complexes, demand: complex) -> tuple[Floats, Floats, Complexes]:
+        """The P or Q missing below each meter, that figure's sigma, and the meter's flow."""
+        through = state[self.node] * np.conj(self.current @ state)
+        flow = self.sign * total(self.row, through, len(self.sign))
+        reading = self.reading * np.where(self.is_i, np.abs(state[self.meter_node]), 1)
+        # How fast a magnitude grows with the load; it falls where the flow is reversed.
+        heading = demand / demand.real if demand.real > 0 else 1
+        slope = (np.exp(-1j * np.angle(flow)) * heading).real
+        sized = (self.is_i | self.is_s) * np.clip(5 * slope - 0.5, 0, 1)
+        miss = (
+            self.is_p * (self.sign * reading - flow.real)
+            + self.is_q * (self.sign * reading - flow.imag)
+            + sized * (reading - np.abs(flow)) / np.maximum(slope, 0.7)
+            + self.is_pf * (flow.real * self.tangent - flow.imag)
+        )
+        noise = np.where(self.is_pf, self.sigma * np.abs(flow), self.sigma)
+        return miss, np.maximum(noise, 1e-12), flow
+
+
+class ZoneFit:
+    """Corrects each zone's factor by what its own meter misses, less what those below it do.
+
+    A factor is drawn toward zero as far as chance among the zone's loads (of relative sigma
+    `chance`) and meters could explain it.
+    """
+
+    def __init__(self, gauges: Gauges, size: Floats, noise: Floats, chance: float) -> None:
+        self.gauges, zones = gauges, gauges.zones
+        precision = noise[gauges.rows] ** -2.0
+        variance = 1 / total(gauges.gauge, precision, len(gauges))
+        self.weight = precision * variance[gauges.gauge]
+        self.passed_up = zones.above.T.tocsr()
+        load = size @ zones.share
+        self.loaded = load > 1e-12
+        doubt = chance**2 * (size**2 @ zones.share**2) + variance + variance @ zones.above**2
+        self.stiffness = np.where(self.loaded, doubt / ZONE_SPREAD**2 / load.clip(1e-12), 1)
+        gain = zones.share.T @ sparse.diags_array(size) @ zones.share
+        # Where zones share loads, as on a delta, the shares are rough: tread lightly there.
+        damped = gain + sparse.diags_array(self.stiffness + 0.1 * (load - gain.diagonal()))
+        self.solver = splu(damped.tocsc()) if len(gauges) else None
+
+    def improve(self, factor: Floats, miss: Floats) -> None:
+        if self.solver is not None:
+            missing = total(self.gauges.gauge, self.weight * miss[self.gauges.rows], len(factor))
+            own = (missing - self.passed_up @ missing) * self.loaded
+            factor += self.solver.solve(own - self.stiffness * factor)
+            factor.clip(-1, 100, out=factor)
+
+
+def tangent(degrees: Floats) -> Floats:
+    """Q over P, for the angle of a power factor."""
+    return np.tan(np.radians(degrees)).clip(-5, 5)
