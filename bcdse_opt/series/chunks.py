@@ -16,6 +16,7 @@ import pandas as pd
 from bcdse_opt.errors import EstimationError, InputError
 from bcdse_opt.estimator import Estimator
 from bcdse_opt.measurements.switching import SwitchReader
+from bcdse_opt.measurements.table import MeterTable
 from bcdse_opt.network.elements import Network
 from bcdse_opt.result import TABLES, Result
 from bcdse_opt.series.smoothing import TapPlan
@@ -29,6 +30,7 @@ FEWEST_CHUNKS = 8  # so that even a short series spreads over several workers
 @dataclass(frozen=True)
 class Chunk:
     moments: Sequence[Moment]
+    anchor: MeterTable  # the same for every chunk of a series
     plan: TapPlan | None = None
 
 
@@ -48,7 +50,7 @@ def chunk_spans(network: Network, count: int) -> list[range]:
 
 def solve_chunk(estimator: Estimator, chunk: Chunk, tick: Callable[[], object] = int) -> Piece:
     """A snapshot that fails is recorded. Input that is bad at any time raises InputError."""
-    estimator.solution = None
+    _start_cold(estimator, chunk)
     solved: list[tuple[Any, Result]] = []
     entries = []
     for k, moment in enumerate(chunk.moments):
@@ -69,6 +71,35 @@ def solve_chunk(estimator: Estimator, chunk: Chunk, tick: Callable[[], object] =
 
 def failure(time: Any, solver: str, reason: str) -> dict[str, Any]:
     return {"time": time, "converged": False, "solver": solver, "reason": reason, "warnings": []}
+
+
+def _start_cold(estimator: Estimator, chunk: Chunk) -> None:
+    """Forget whatever this estimator happened to solve before, but for a model of the anchor.
+
+    A Pyomo model keeps traces of the snapshot that it was built from: its helpers' starting
+    values, and any number that an edit read from it.
+    """
+    estimator.solution, first, anchor = None, chunk.moments[0].table, chunk.anchor
+    if estimator.backend is None and _same_readings(first, anchor):
+        return
+    if estimator.options.solver == "hachtel" and estimator.options.edit is None:
+        return
+    try:
+        bound = estimator.preparer.unallocated
+        fits = bound(anchor).structure is bound(first).structure
+        if not (fits and _same_readings(estimator.built_from, anchor)):
+            estimator.backend = None
+        if fits:
+            estimator.prepare(anchor)
+    except (InputError, EstimationError):  # the snapshot at fault reports it in its turn
+        estimator.backend = None
+
+
+def _same_readings(a: MeterTable | None, b: MeterTable) -> bool:
+    return a is not None and all(
+        np.array_equal(getattr(a, name), getattr(b, name), equal_nan=True)
+        for name in ("row", "value", "sigma")
+    )
 
 
 def _contradicts_itself(network: Network, moment: Moment) -> bool:

@@ -51,8 +51,9 @@ class Series:
         total, options = len(self.snapshots), replace(self.options, progress=None)
         done = total - sum(map(len, spans))
         self.counter(stage, done, total)
+        anchor = self.snapshots.anchor()
         chunks = (
-            (span, Chunk([self.snapshots[k] for k in span], plan and plan.during(span)))
+            (span, Chunk([self.snapshots[k] for k in span], anchor, plan and plan.during(span)))
             for span in spans
         )
         if pool is None:

@@ -45,7 +45,7 @@ def run_chunk(job: bytes, chunk: Chunk, finish: Callable[[Piece], Any]) -> Any:
 def run_snapshot(job: bytes, table: MeterTable) -> Result:
     with _TURN:
         estimator = _estimator(job)
-        estimator.solution = None
+        estimator.backend = None
         return replace(estimator.run(table), network=None)
 
 

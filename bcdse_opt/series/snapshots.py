@@ -58,6 +58,11 @@ class Snapshots:
             self.times[k], replace(table, value=np.where(added, np.nan, table.value)), added
         )
 
+    def anchor(self) -> MeterTable:
+        """The first snapshot in which any meter reported."""
+        reported = (k for k in range(len(self)) if not np.isnan(self._take(k).value).all())
+        return self[next(reported, 0)].table
+
     def places(self) -> MeterTable:
         """One empty reading for each place that is metered at any time."""
         places = pd.DataFrame({name: getattr(self.table, name) for name in _PLACE})

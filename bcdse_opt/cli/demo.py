@@ -1,0 +1,72 @@
+"""The command demo: the main job, on a feeder whose truth is known."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bcdse_opt.cli.summary import show_result
+from bcdse_opt.cli.terminal import progress, say
+
+if TYPE_CHECKING:
+    from bcdse_opt.result import Result
+
+SEED = 1
+FEEDER, METERS = "demo_feeder.json", "demo_meters.csv"
+
+
+def demo(
+    out: Annotated[
+        Path, typer.Option("--out", metavar="DIR", help="For the result, its report and inputs.")
+    ] = Path("bcdse-demo"),
+) -> None:
+    """Estimate a built-in feeder from noisy meters, and compare the estimate with the truth."""
+    with progress() as shown:
+        from bcdse_opt.demo import demo_network
+        from bcdse_opt.io.folders import REPORT, check_folder, new_folder
+        from bcdse_opt.io.networks import write_network
+        from bcdse_opt.io.result_tables import write_csv
+        from bcdse_opt.io.results import write_report, write_result
+        from bcdse_opt.pipeline import estimate
+        from bcdse_opt.studies.simulation import simulate
+
+        check_folder(out)
+        shown("simulate (the first run also compiles some kernels)")
+        network = demo_network()
+        simulation = simulate(network, seed=SEED)
+        result = estimate(network, simulation.meters, solver="ipopt", progress=shown)
+        shown("report")
+        with new_folder(out) as draft:
+            write_result(result, draft)
+            write_report(result, draft)
+            write_network(network, draft / FEEDER)
+            write_csv(simulation.meters, draft / METERS)
+    say(
+        f"Millbrook, an invented feeder: {result.voltages['bus'].nunique()} buses, "
+        f"{len(network.loads)} unmetered loads, {len(result.taps)} taps and "
+        f"{len(simulation.meters)} noisy readings.\n"
+    )
+    show_result(result)
+    _show_errors(result, simulation.truth)
+    say(f"\nWrote {out}; open {out / REPORT}. To make the same estimate yourself:")
+    say(f"  bcdse estimate {out / FEEDER} {out / METERS} --out result")
+
+
+def _show_errors(result: Result, truth: Result) -> None:
+    nodes = result.voltages.merge(truth.voltages, on=["bus", "phase"], suffixes=("", "_true"))
+    nodes = nodes[nodes["energised"] & (nodes["phase"] != "n")]
+    error = 120 * (nodes["v_pu"] - nodes["v_pu_true"]).abs()
+    inside = (nodes["v_volts"] - nodes["v_volts_true"]).abs() <= 1.96 * nodes["sigma_volts"]
+    taps = result.taps.merge(truth.taps, on="element", suffixes=("", "_true"))
+    say("\nAgainst the truth that the meters were read from", "bold")
+    say(
+        f"Voltage   largest error {error.max():.2f} V and RMS {(error**2).mean() ** 0.5:.2f} V on "
+        f"a 120 V base; {inside.mean():.0%} inside the 95% interval"
+    )
+    say(f"Taps      {(taps['position'] == taps['position_true']).sum()} of {len(taps)} exact")
+    say(
+        f"Losses    {result.summary['losses_kw']:.1f} kW estimated, "
+        f"{truth.summary['losses_kw']:.1f} kW true"
+    )
