@@ -23,6 +23,9 @@ _EXPORTS = {
     "power_flow": "studies.flow",
     "simulate": "studies.simulation",
     "Simulation": "studies.simulation",
+    "allocate": "studies.load_allocation",
+    "validate": "studies.validation",
+    "Validation": "studies.scores",
 }
 __all__ = sorted(_EXPORTS)
 

@@ -2,14 +2,21 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from math import isnan
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from bcdse_opt.cli.flags import Feeder, Out, Report, reading_flags
-from bcdse_opt.cli.summary import show_result
-from bcdse_opt.cli.terminal import Progress, progress, say
+from bcdse_opt.cli.failures import NO_ESTIMATE
+from bcdse_opt.cli.flags import Feeder, Meters, Out, Report, option_flags, reading_flags
+from bcdse_opt.cli.summary import show_result, show_warnings
+from bcdse_opt.cli.terminal import Progress, progress, say, show_table
+
+if TYPE_CHECKING:
+    from bcdse_opt.studies.scores import Validation
+
+MOST_NODES = 10
 
 Taps = Annotated[
     Literal["integer", "continuous", "fixed"],
@@ -48,6 +55,35 @@ def powerflow(
         result = power_flow(feeder, taps, load_scale=load_scale, max_iterations=max_iterations)
         save_result(result, out, report=report)
     show_result(result)
+
+
+@reading_flags
+def allocate(
+    feeder: Feeder,
+    meters: Meters,
+    out: Out,
+    weights: Annotated[
+        Literal["kw", "kva", "kwh", "customers"],
+        typer.Option(help="Share by nominal kW, connected kVA, energy or customers."),
+    ] = "kw",
+    taps: Taps = "integer",
+    report: Report = False,
+    *,
+    reading: dict[str, Any],
+) -> None:
+    """Scale the loads until a power flow meets the flow meters."""
+    from bcdse_opt.io.inputs import read_meters
+    from bcdse_opt.io.results import save_result
+    from bcdse_opt.studies import load_allocation
+
+    with _writing_to(out) as shown:
+        shown("allocate")
+        table = read_meters(meters, **reading)
+        result = load_allocation.allocate(feeder, table, weights=weights, taps=taps)
+        save_result(result, out, report=report)
+    show_result(result)
+    if not result.summary["converged"]:
+        raise typer.Exit(NO_ESTIMATE)
 
 
 @reading_flags
@@ -102,6 +138,92 @@ def simulate(
     )
 
 
+@reading_flags
+@option_flags(without=("solver",))
+def validate(
+    feeder: Feeder,
+    meters: Placed = None,
+    plan: Plan = "sparse",
+    runs: Annotated[int, typer.Option(metavar="N", help="Simulations to estimate.")] = 30,
+    seed: Seed = 0,
+    noise: Noise = True,
+    vary: Vary = True,
+    load_scale: LoadScale = 1.0,
+    load_spread_pct: LoadSpread = 55.0,
+    source_spread_pct: SourceSpread = 2.5,
+    solver: Annotated[
+        Literal["ipopt", "hachtel"], typer.Option(help="Both find the same optimum.")
+    ] = "hachtel",
+    *,
+    options: dict[str, Any],
+    reading: dict[str, Any],
+) -> None:
+    """Test a meter placement by Monte Carlo: errors, interval coverage and the Z test."""
+    from bcdse_opt.studies import validation
+    from bcdse_opt.studies.placement import read_placement
+
+    with progress() as shown:
+        shown("read")
+        validated = validation.validate(
+            feeder,
+            read_placement(meters, **reading) if meters else plan,
+            runs=runs,
+            seed=seed,
+            noise=noise,
+            vary=vary,
+            load_scale=load_scale,
+            load_spread_pct=load_spread_pct,
+            source_spread_pct=source_spread_pct,
+            progress=shown,
+            solver=solver,
+            **options,
+        )
+    _show_validation(validated)
+    if validated.summary["failed"]:
+        raise typer.Exit(NO_ESTIMATE)
+
+
+def _show_validation(validated: "Validation") -> None:
+    s, nodes = validated.summary, validated.nodes
+    say(
+        f"Estimated {s['runs']:,} of {s['runs'] + s['failed']:,} runs; volts on a 120 V base",
+        "bold",
+    )
+    say(
+        f"Z test    accepted at {s['accepted']:,} of {s['nodes']:,} nodes; "
+        f"largest |Z| {s['largest_z']:.2f}, against 1.96"
+    )
+    if not isnan(s["coverage"]):
+        say(f"Coverage  {s['coverage']:.1%} of true voltages lie in their 95 % interval")
+    if s["taps"]:
+        say(f"Taps      {s['taps_exact']:,} of {s['taps']:,} exact")
+    say(f"Alarms    the chi-square test fails in {s['alarms']:,} of the runs")
+    say()
+    methods = {"estimate": "", "load allocation": "allocation_"}
+    show_table(
+        ["method", "RMS error", "largest error", "runs within 1 V"],
+        [
+            [
+                name,
+                f"{s[x + 'rms_error']:.3f}",
+                f"{s[x + 'max_error']:.3f}",
+                s[x + "runs_within_1_volt"],
+            ]
+            for name, x in methods.items()
+        ],
+    )
+    say()
+    worst = nodes.loc[nodes["z"].abs().nlargest(MOST_NODES).index]
+    show_table(
+        ["largest |Z| at", "true", "mean", "Z", "RMS error"],
+        [
+            [f"{n.bus}.{n.phase}", *(f"{x:.2f}" for x in (n.true, n.mean, n.z, n.rms_error))]
+            for n in worst.itertuples()
+        ],
+    )
+    show_warnings(s["warnings"])
+
+
 @contextmanager
 def _writing_to(out: Path) -> Iterator[Progress]:
     """Refuses a bad folder before the work, and leaves no stale result if there is no solution."""
@@ -117,4 +239,4 @@ def _writing_to(out: Path) -> Iterator[Progress]:
             raise
 
 
-COMMANDS: list = [powerflow, simulate]
+COMMANDS: list = [powerflow, allocate, simulate, validate]

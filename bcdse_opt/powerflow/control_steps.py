@@ -22,7 +22,7 @@ def bounded_step(
     seen = set()
     for _ in range(20 + 5 * len(error)):
         free = side == 0
-        step = np.choose(side + 1, (down, 0.0, up))
+        step = np.where(side > 0, up, np.where(free, 0.0, down))
         step[free] = _cancel(gain[free][:, free], (error + gain @ step)[free], half_band[free])
         wanted = np.where(step > up + SLACK, 1, np.where(step < down - SLACK, -1, side))
         wanted[side * (error + gain @ step) > SLACK] = 0

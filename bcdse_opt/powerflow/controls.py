@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from bcdse_opt.arrays import Bools, Complexes, Floats, Ints, runs
+from bcdse_opt.arrays import Bools, Complexes, Floats, Ints, runs, total
 from bcdse_opt.measurements.priors import sensed_voltages
 from bcdse_opt.measurements.quantities import MAGNITUDE, Quantities, Terms, concatenate
 from bcdse_opt.network import topology
@@ -52,7 +52,7 @@ class Controls:
     def errors(self, state: Complexes) -> Floats:
         """How far each control's voltage is above its target, as a share of that."""
         readings = self.sensors.values(state)
-        volts = np.bincount(self.sensor_of, self.weights(readings) * readings, len(self))
+        volts = total(self.sensor_of, self.weights(readings) * readings, len(self))
         return volts / self.target - 1
 
     def linearise(self, state: Complexes) -> tuple[Floats, sparse.csr_array]:
@@ -61,7 +61,7 @@ class Controls:
         weight = self.weights(readings) / self.target[self.sensor_of]
         row, column = self.sensors.pattern
         entries = (slopes * weight[row], (self.sensor_of[row], column))
-        errors = np.bincount(self.sensor_of, weight * readings, len(self)) - 1
+        errors = total(self.sensor_of, weight * readings, len(self)) - 1
         return errors, sparse.csr_array(entries, shape=(len(self), 2 * len(state)))
 
 

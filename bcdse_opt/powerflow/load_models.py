@@ -73,8 +73,9 @@ class LoadModels:
         shape, slope = self._inside(v)
         if (piece != NORMAL).any():
             low = (self.v_low + self._rise * (v - self.v_low)) / v
-            slope = np.choose(piece, (0.0, (self._rise - low) / v, slope, 0.0))
-            shape = np.choose(piece, (1.0, low, shape, self._high))
+            pieces = [piece == LOW, piece == NORMAL, piece == HIGH]
+            slope = np.select(pieces, [(self._rise - low) / v, slope, 0.0], 0.0)
+            shape = np.select(pieces, [low, shape, self._high], 1.0)
         scale = self._live / self.rated**2
         return Draw(voltage, shape * scale, slope * scale / self.rated, piece)
 

@@ -124,7 +124,7 @@ class Newton:
         move = np.zeros(circuit.size, complex)
         real = move.view(float)[: 2 * circuit.phasors]
         real[:] = self.linearised.factor.solve(-mismatch.view(float))
-        change = np.zeros(len(controls))
+        change: Floats = np.zeros(len(controls))
         if acting.any() and np.isfinite(real).all():
             errors, slopes = controls.linearise(state)
             change = self._control_step(flow, errors + slopes @ move.view(float), acting)

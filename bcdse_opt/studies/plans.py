@@ -68,8 +68,8 @@ class _Sites:
         self.field: Bools = primary if len(set(nodes.bus[primary])) > 10 else self.hot
 
     def ports_of(self, element: int, terminal: int) -> Ints:
-        span = self.circuit.ports.span(np.array(element), np.array(terminal), len(self.hot))
-        ports = np.arange(*span)
+        first, last = self.circuit.ports.span(np.array(element), np.array(terminal), len(self.hot))
+        ports = np.arange(int(first), int(last))
         return ports[self.usable[ports]]
 
     def farthest_buses(self, metered: list[int]) -> list[int]:

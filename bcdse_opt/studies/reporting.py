@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from time import perf_counter
@@ -20,6 +21,7 @@ from bcdse_opt.result import FORMAT_VERSION, Result
 from bcdse_opt.tables import RESIDUAL_COLUMNS, Layout
 
 MET = 1e-6  # of a target: closer than this counts as on it
+MOST_WARNINGS = 10  # of a series
 
 
 @contextmanager
@@ -66,6 +68,26 @@ def flow_summary(
         **totals,
         "warnings": warnings,
         "seconds": {},
+    }
+
+
+def series_summary(solver: str, entries: list[dict[str, Any]]) -> dict[str, Any]:
+    """A warning that every snapshot has is given once; any other, with its time."""
+    solved = [entry for entry in entries if entry["converged"]]
+    counts = Counter(warning for entry in solved for warning in set(entry["warnings"]))
+    common = [warning for warning in solved[0]["warnings"] if counts[warning] == len(solved)]
+    dated = [f"{e['time']} failed: {e['reason']}" for e in entries if not e["converged"]]
+    dated += [f"{e['time']}: {w}" for e in solved for w in e["warnings"] if w not in common]
+    if len(dated) > MOST_WARNINGS:
+        dated[MOST_WARNINGS:] = [f"and {len(dated) - MOST_WARNINGS} more, under 'snapshots'"]
+    return {
+        "format_version": FORMAT_VERSION,
+        "converged": len(solved) == len(entries),
+        "solver": solver,
+        "snapshot_count": len(entries),
+        "failed_count": len(entries) - len(solved),
+        "warnings": common + dated,
+        "snapshots": entries,
     }
 
 

@@ -43,7 +43,7 @@ class Simulator:
             self.placement = (
                 placement if isinstance(placement, Placement) else read_placement(placement)
             )
-            unread = replace(self.placement.table, value=self.placement.sigma * np.nan)
+            unread = replace(self.placement.table, value=self.placement.table.value * np.nan)
             self._prepare(build_circuit(network, SwitchReader(network, ()).read(unread).taps))
         self.meters = bind(self.circuit, self.placement.table)
         self._per_unit = self._voltage_bases()

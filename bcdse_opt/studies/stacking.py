@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from bcdse_opt.arrays import Labels
-from bcdse_opt.result import FORMAT_VERSION, Result
+from bcdse_opt.result import Result
+from bcdse_opt.studies.reporting import series_summary
 
 STACKED = ("voltages", "branches", "loads", "taps")
 # These are the same in every snapshot; a power flow leaves the sigmas and probabilities empty.
 STEADY = ("bus", "element", "terminal", "phase", "sigma", "probability")
-MOST_WARNINGS = 20
 
 
 class Stack:
@@ -37,27 +37,10 @@ class Stack:
         self._entries.append({"time": self.times[k], **result.summary})
 
     def result(self) -> Result:
-        first, count = self._first, len(self.times)
+        first = self._first
         tables = {table: self._table(table) for table in STACKED}
         residuals = first.residuals.reindex(columns=["time", *first.residuals])
-        notes = first.network.notes if first.network else ()
-        warned = [
-            f"{entry['time']}: {warning}"
-            for entry in self._entries
-            for warning in entry["warnings"]
-            if warning not in notes
-        ]
-        if len(warned) > MOST_WARNINGS:
-            warned[MOST_WARNINGS:] = [f"and {len(warned) - MOST_WARNINGS} more, under 'snapshots'"]
-        summary = {
-            "format_version": FORMAT_VERSION,
-            "converged": True,
-            "solver": first.summary["solver"],
-            "snapshot_count": count,
-            "failed_count": 0,
-            "warnings": [*notes, *warned],
-            "snapshots": self._entries,
-        }
+        summary = series_summary(first.summary["solver"], self._entries)
         return replace(
             first, **tables, residuals=residuals, summary=summary, convergence=pd.DataFrame()
         )
