@@ -9,6 +9,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from bcdse_opt.arrays import Bools, Floats, Ints, runs, total
 from bcdse_opt.errors import InputError, listing
@@ -30,6 +32,7 @@ class Roles:
     per_unit: Floats  # turns a step in a state variable to per unit; zero for the others
     limited: Bools  # voltages and taps
     residual: Bools
+    robust: Bools  # the helpers of a robust loss
 
 
 class CompiledProblem:
@@ -57,8 +60,11 @@ class CompiledProblem:
         self._curved = np.flatnonzero(nlp.hessian_of_objective)
         a, b = (part[self._curved] for part in nlp.hessian_pattern)
         self._on_diagonal, self._curved_at = a == b, a
-        self.quadratic = count not in nlp.remainder.rows
-        curvature = np.r_[a[a != b], :n], np.r_[b[a != b], :n]
+        self._across = a[a != b], b[a != b]
+        curvature = np.r_[self._across[0], :n], np.r_[self._across[1], :n]
+        # The residuals whose loss is no quadratic.
+        rest_row, rest_column = nlp.remainder.jacobian_pattern
+        self._bent = roles.residual & np.isin(np.arange(n), rest_column[rest_row == count])
 
         row_group = np.r_[roles.row_group, roles.group][self.source]
         groups = _spread_groups(roles.group, row_group, *self.pattern)
@@ -66,6 +72,7 @@ class CompiledProblem:
         self.augmented = Augmented(self.pattern, curvature, groups, preference)
         self.variance = np.zeros(len(self.source))
         self.absolute = np.zeros(len(self.source), bool)
+        self.flat = np.zeros(n, bool)
         self.least_squares = False
 
     def load(self, program: Program) -> None:
@@ -85,12 +92,13 @@ class CompiledProblem:
         at = np.flatnonzero(self.active & (self.side != 0))
         self.bounds = Bounds(at, self.side[at], np.zeros(len(at)), np.where(unit > 0, unit, 1)[at])
         assert point.gradient is not None and point.curvature is not None
-        self.flat = (
-            (point.curvature[-len(self.scale) :] == 0) & (point.gradient != 0) & program.free
-        )
+        straight = point.curvature[-len(self.scale) :] == 0
+        self.flat = straight & (point.gradient != 0) & program.free & ~state
 
     def evaluate(self, x: Floats) -> Point:
         nlp, n, residual = self.nlp, len(x), self.roles.residual
+        helper = (self.flat | self.roles.robust) & ~residual & self.least_squares
+        x = np.where(helper, 0, x)
         values, jacobian = nlp.values(x), nlp.jacobian(x)
         rows = np.where(self.active, np.r_[values[:-1], x][self.source] - self.target, 0)
         gradient = total(nlp.jacobian_pattern[1][self._slopes], jacobian[self._slopes], n) / 2
@@ -99,27 +107,23 @@ class CompiledProblem:
         hessian = nlp.hessian(x, weights)[self._curved]
         diagonal = total(self._curved_at[self._on_diagonal], hessian[self._on_diagonal], n)
         across = hessian[~self._on_diagonal]
+        # Reweighting: a loss that bends away from a large residual counts as a wider square.
+        bent = np.flatnonzero(self._bent & (np.abs(x) > 1e-6))
+        diagonal[bent] = np.maximum(diagonal[bent], gradient[bent] / x[bent])
         if self.least_squares:
-            gradient, diagonal, across = x * residual, residual * 1.0, 0 * across
-        elif not self.quadratic:
-            # Reweighting: a loss that bends away from a large residual counts as a wider square.
-            weight = np.divide(gradient, x, out=np.zeros(n), where=residual & (np.abs(x) > 1e-6))
-            diagonal = np.maximum(diagonal, np.where(residual, weight, -np.inf))
+            # A robust loss becomes a square, and the rest of the objective stays as it is.
+            bare = residual & (diagonal == 0)
+            gradient[bare], diagonal[bare] = x[bare], 1
+            gradient[helper] = diagonal[helper] = 0
+            across[helper[self._across[0]] | helper[self._across[1]]] = 0
         slopes = np.r_[jacobian, np.ones(n)][self._entries]
         slopes = np.where(self.active[self.pattern[0]], slopes, 0)
         return Point(rows, slopes, float(values[-1]), gradient, np.r_[across, diagonal])
 
-    def solve(self, program: Program, warm: Answer | None) -> Answer:
+    def solve(self, program: Program) -> Answer:
         self.load(program)
-        x, n, most = program.x, len(program.x), program.most_iterations
-        curvature = self.evaluate(x).curvature
-        assert curvature is not None
-        if (concave := (curvature[-n:] < 0) & program.free).any():
-            names = listing(self.nlp.variables[k].name for k in np.flatnonzero(concave))
-            raise InputError(
-                f"hachtel cannot solve {self.nlp.objective.name}, which is not convex in {names}: "
-                "use solver='ipopt'"
-            )
+        self._refuse_concave(program)
+        x, most, count = program.x, program.most_iterations, len(self.nlp.constraints)
         history: tuple = ()
         if self.flat.any():
             # A linear term has no minimum without its inequalities: start them from least squares.
@@ -131,27 +135,72 @@ class CompiledProblem:
             self.least_squares, self.bounds, self.active = False, bounds, active
         outcome = hachtel.solve(self, x, most, inside=bool(self.flat.any()))
         multipliers = 2 * total(self.source, outcome.multipliers, len(self.row_of))
-        count = len(self.nlp.constraints)
         return Answer(
             outcome.x.copy(),
             multipliers[:count],
             multipliers[count:],
             history + outcome.history,
-            outcome.failure,
+            outcome.failure or self._downhill(outcome),
         )
 
-    def linearise(self, program: Program, binding: Bools) -> tuple[Factor, Floats]:
-        """The matrix of the equalities and the `binding` rows at the start, and each score."""
+    def linearise(self, program: Program, binding: Bools) -> tuple[Factor, Floats, Floats]:
+        """The matrix of the equalities and the `binding` rows at the start.
+
+        With it come each residual's score, and the weight that a bent loss has given it.
+        """
         self.load(program)
         self.least_squares = bool(self.flat.any())
-        point = self.evaluate(program.x)
+        point, x = self.evaluate(program.x), program.x
         assert point.gradient is not None and point.curvature is not None
-        on_it = np.abs(point.rows) < 1e-2 * np.abs(self.target).clip(1e-3)
-        active = self.active & ((self.side == 0) | (binding[self.source] & on_it))
+        # Of a range's two rows, only the one that the solution rests on.
+        gap = np.where(self.side != 0, np.abs(point.rows), np.inf)
+        nearest = np.full(len(binding), np.inf)
+        np.fmin.at(nearest, self.source, gap)
+        held = binding[self.source] & (gap == nearest[self.source])
+        active = self.active & ((self.side == 0) | held)
         factor = self.augmented.factor(
             point.jacobian, point.curvature, self.variance, self.scale, active
         )
-        return factor, point.gradient if self.quadratic else program.x
+        weight = np.where(self._bent, point.curvature[-len(x) :].clip(1e-12), 1)
+        return factor, np.where(self._bent, x, point.gradient), weight
+
+    def _refuse_concave(self, program: Program) -> None:
+        """Gauss-Newton would stop at a maximum or a saddle as gladly as at a minimum."""
+        curvature, n, (a, b) = self.evaluate(program.x).curvature, len(program.x), self._across
+        assert curvature is not None
+        across, diagonal = curvature[:-n], curvature[-n:]
+        concave = (diagonal < 0) & program.free
+        # Products of voltages and currents are powers, whose shape the circuit's laws decide.
+        outer = program.free & (self.roles.per_unit == 0)
+        kept = outer[a] & outer[b] & (across != 0)
+        if kept.any() and not concave.any():
+            mixed, at = np.unique(np.r_[a[kept], b[kept]], return_inverse=True)
+            half = sparse.csc_array((across[kept], tuple(at.reshape(2, -1))), (len(mixed),) * 2)
+            ridge = 1e-9 * np.abs(across[kept]).max()
+            block = (half + half.T + sparse.diags_array(diagonal[mixed] + ridge)).tocsc()
+            factors = splu(block, diag_pivot_thresh=0, options={"SymmetricMode": True})
+            concave[mixed] = (factors.U.diagonal() < 0)[factors.perm_c]
+        if concave.any():
+            names = listing(self.nlp.variables[k].name for k in np.flatnonzero(concave))
+            raise InputError(
+                f"hachtel cannot solve {self.nlp.objective.name}, which is not convex in {names}: "
+                "use solver='ipopt'"
+            )
+
+    def _downhill(self, outcome: hachtel.Outcome) -> str:
+        """A variable with no pivot is never moved, so the steps can end short of a minimum."""
+        assert outcome.factor is not None
+        null = outcome.factor.null_pivots()
+        null = null[null < len(outcome.x)]
+        if not len(null):
+            return ""
+        point, (row, column) = self.evaluate(outcome.x), self.pattern
+        assert point.gradient is not None
+        forces = point.jacobian * outcome.multipliers[row]
+        slope = point.gradient + total(column, forces, len(outcome.x))
+        falling = null[np.abs(slope * self.scale)[null] > 1e-4]
+        names = listing(self.nlp.variables[k].name for k in falling)
+        return f"the objective still falls along {names}: is it bounded?" if names else ""
 
 
 def _spread_groups(group: Ints, row_group: Ints, row: Ints, column: Ints) -> tuple[Ints, Ints]:

@@ -39,8 +39,10 @@ class Remainder:
         """`terms` pairs a row with its expression; `column` maps a variable's id to its place."""
         self.rows = np.array([row for row, _ in terms], int)
         self._column, self._symbols, self._parameters = column, {}, {}  # type: ignore[var-annotated]
+        self.kinked: list[int] = []  # the rows with a derivative that jumps
         bodies = []
         for row, expression in terms:
+            self._row = row
             try:
                 bodies.append(self._convert(expression))
             except NotImplementedError as error:
@@ -101,4 +103,6 @@ class Remainder:
             operation = getattr(casadi, node.getname())
         if operation is None:
             raise NotImplementedError(f"'{node.getname()}'")
+        if operation in (casadi.fabs, casadi.if_else):
+            self.kinked.append(self._row)
         return operation(*map(self._convert, node.args))

@@ -1,0 +1,27 @@
+"""What a model remembers of the readings that a modeller added to it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, eq=False)
+class Added:
+    """`value` and `sigma` are numbers, or expressions in the model's parameters."""
+
+    origin: int
+    kind: str
+    element: str
+    terminal: int
+    phase: str
+    value: Any
+    sigma: Any
+    first: tuple[float, float]  # what they came to when the reading was added
+
+
+def added_readings(model: Any) -> dict[str, Added]:
+    """By id. A clone of the model has its own."""
+    if not hasattr(model, "_added"):
+        model._added = {}
+    return model._added
