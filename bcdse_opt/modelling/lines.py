@@ -1,0 +1,65 @@
+"""Each line's Ohm's law in pieces, for a variant that rewrites it."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bcdse_opt.arrays import Complexes
+from bcdse_opt.errors import InputError
+from bcdse_opt.formulation.context import context_of
+from bcdse_opt.formulation.parts import Conductor
+from bcdse_opt.formulation.phasor import Phasor
+from bcdse_opt.formulation.variables import state_phasors
+from bcdse_opt.modelling.places import place
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """`drops = z_ohms @ currents`, over its energised conductors, from terminal 1 to terminal 2."""
+
+    phases: tuple[str, ...]
+    z_ohms: Complexes
+    currents: tuple[Phasor, ...]  # amperes through the impedance, so without the charging current
+    drops: tuple[Phasor, ...]  # volts
+    laws: tuple[Any, ...]  # the rows of `voltage_drop` and `loop` that say so
+
+    def __repr__(self) -> str:
+        return f"Line(phases={self.phases}, z_ohms={self.z_ohms.round(4).tolist()})"
+
+
+def lines(model: Any, *names: object) -> dict[str, Line]:
+    """The named lines, switches and series reactors by their full names, or all energised ones."""
+    context = context_of(model)
+    circuit, parts = context.snapshot.circuit, context.parts
+    first = len(circuit.network.sources)
+    members: dict[str, list[tuple[str, Conductor]]] = defaultdict(list)
+    conductors = parts.tree_conductors | parts.loop_conductors
+    for name, phase in parts.currents:
+        if (name, phase) in conductors:
+            members[name].append((phase, conductors[name, phase]))
+    known = [x for x in circuit.names[first : first + len(circuit.network.lines)] if x in members]
+    chosen = [place(model, name).name for name in names]
+    if others := set(chosen) - set(known):
+        raise InputError(f"{min(others)} is not an energised line")
+    return {name: _line(model, name, members[name]) for name in chosen or known}
+
+
+def _line(model: Any, name: str, members: list[tuple[str, Conductor]]) -> Line:
+    circuit, x = context_of(model).snapshot.circuit, state_phasors(model)
+    phases, conductors = zip(*members, strict=True)
+    node = max(conductors[0].start, conductors[0].finish)
+    volts, amperes = float(circuit.nodes.volts[node]), float(circuit.amperes[node])
+    z = [[dict(k.impedances).get(j.state, 0j) for j in conductors] for k in conductors]
+    rows = [(name, phase, part) for phase in phases for part in ("re", "im")]
+    families = [getattr(model, family, {}) for family in ("voltage_drop", "loop")]
+    return Line(
+        phases=phases,
+        z_ohms=np.array(z) * volts / amperes,
+        currents=tuple(x[k.state] * amperes for k in conductors),
+        drops=tuple((x[k.start] - x[k.finish]) * volts for k in conductors),
+        laws=tuple(family[row] for row in rows for family in families if row in family),
+    )
