@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from io import BytesIO
 from typing import Any, cast
 
@@ -36,8 +36,15 @@ LOW_TO_HIGH = LinearSegmentedColormap.from_list(
 AROUND_ZERO = LinearSegmentedColormap.from_list(
     "around_zero", ["#8c2d04", "#ee9a4d", "#f3e9de", "#f0f0f0", "#dfeaf2", "#62abd9", "#0b3c78"]
 )
+DOUBTED_MARKS: dict[str, dict[str, Any]] = {
+    "suspect": {"marker": "D", "s": 28, "c": "white", "edgecolors": RED},
+    "clipped": {"marker": "s", "s": 36, "c": RED, "edgecolors": "white"},
+    "rejected": {"marker": "X", "s": 80, "c": RED, "edgecolors": "white"},
+}
 WIDTH = 9.6  # inches
 SMALL = 8.5  # points
+
+Label = tuple[float, float, str, str]  # x, y, text, colour
 
 
 class NothingToPlot(InputError):
@@ -86,6 +93,21 @@ def heading(ax: Axes, text: str, result: Result | None = None) -> None:
     ax.set_title(text, loc="left", fontsize=11, fontweight="bold", color=INK)
 
 
+def dots(ax: Axes, xy: Any, **style: Any) -> Artist:
+    """Markers at the rows of `xy`."""
+    x, y = np.asarray(xy, float).T
+    return ax.scatter(x, y, **style)
+
+
+def doubted_dots(ax: Axes, xy: Any, status: Any) -> list[tuple[Artist, str]]:
+    """Readings in doubt, with the same marks in every plot, and their legend."""
+    return [
+        (dots(ax, xy[status == name], linewidths=0.9, zorder=6, **style), name)
+        for name, style in DOUBTED_MARKS.items()
+        if (status == name).any()
+    ]
+
+
 def mark(marker: str, colour: str, **style: Any) -> Line2D:
     """A legend's sample of a marker."""
     return Line2D([], [], linestyle="", marker=marker, color=colour, **style)
@@ -95,13 +117,12 @@ def legend(ax: Axes, items: Sequence[tuple[Artist, str]], below: float = 34) -> 
     """So many points under the axes, where it can hide no data."""
     if not items:
         return
-    width = _size(ax)[0]
-    columns = len(items)
-    while columns > 1:
-        groups = np.array_split([len(text) for _, text in items], columns)
-        if sum(group.max() * 0.55 * SMALL + 30 for group in groups) < width * 1.1:
+    lengths = [0.5 * SMALL * len(text) + 27 for _, text in items]
+    for rows in range(1, len(items) + 1):
+        columns = -(-len(items) // rows)
+        # The axes are measured before the layout widens them.
+        if sum(map(max, np.array_split(lengths, columns))) < 1.2 * _size(ax)[0]:
             break
-        columns -= 1
     ax.legend(
         *zip(*items, strict=True),
         loc="upper center",
@@ -116,14 +137,11 @@ def legend(ax: Axes, items: Sequence[tuple[Artist, str]], below: float = 34) -> 
     )
 
 
-def name_points(
-    ax: Axes, points: Iterable[tuple[float, float, str]], avoid: Any = (), colour: str = INK
-) -> None:
+def name_points(ax: Axes, points: Sequence[Label], avoid: Any = ()) -> None:
     """Label each point on a side that is free, and leave it unnamed if none is.
 
     Call it last, once the limits are set. `avoid` holds further points that no label may cover.
     """
-    points = list(points)
     if not points:
         return
     ax.apply_aspect()
@@ -132,21 +150,23 @@ def name_points(
     spots = to_fraction.transform([point[:2] for point in points]) * size
     busy = np.vstack([spots, to_fraction.transform(np.reshape(avoid, (-1, 2))) * size])
     taken = np.hstack([busy - 2, busy + 2])
-    for (x, y, text), spot in zip(points, spots, strict=True):
-        half = np.array([0.3 * SMALL * len(text), 0.55 * SMALL])
-        for side in ((1, 1), (1, -1), (-1, 1), (-1, -1), (0, 1), (0, -1), (1, 0), (-1, 0)):
-            shift = np.array(side) * (half + (4 if all(side) else 7))
-            low, high = spot + shift - half, spot + shift + half
+    for (x, y, text, colour), spot in zip(points, spots, strict=True):
+        half = np.array([0.28 * SMALL * len(text), 0.5 * SMALL])
+        for side in np.array(
+            [(1, 1), (1, -1), (-1, 1), (-1, -1), (0, 1), (0, -1), (1, 0), (-1, 0)]
+        ):
+            gap = side * (4 if all(side) else 7)
+            low, high = spot + gap + (side - 1) * half, spot + gap + (side + 1) * half
             free = not ((low < taken[:, 2:]) & (high > taken[:, :2])).all(axis=1).any()
             if free and (low > 0).all() and (high < size).all():
                 taken = np.vstack([taken, np.r_[low, high]])
                 ax.annotate(
                     text,
                     (x, y),
-                    tuple(shift),
+                    tuple(gap),
                     textcoords="offset points",
-                    ha="center",
-                    va="center",
+                    ha=("center", "left", "right")[side[0]],
+                    va=("center", "bottom", "top")[side[1]],
                     fontsize=SMALL - 0.5,
                     color=colour,
                     zorder=10,

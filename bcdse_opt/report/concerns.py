@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bcdse_opt.analysis.bad_data import SUSPECT
-from bcdse_opt.report.snapshots import voltage_limits
+from bcdse_opt.report.snapshots import time_text, voltage_limits
 from bcdse_opt.report.voltages import margin, service_voltages
 from bcdse_opt.result import Result
 
@@ -33,7 +34,7 @@ def find_concerns(result: Result) -> Concerns:
         voltages,
         _buses(voltages, voltage_limits(result)),
         _branches(result.branches),
-        doubted_readings(result.residuals),
+        doubted_readings(result),
     )
 
 
@@ -42,21 +43,36 @@ def meter_rows(residuals: pd.DataFrame) -> pd.DataFrame:
     return residuals[residuals["origin"] == "meter"] if "origin" in residuals else residuals
 
 
-def doubted_readings(residuals: pd.DataFrame) -> pd.DataFrame:
-    """`aside` counts the snapshots in which the reading was rejected or clipped."""
-    table = _having(residuals, "id", "status", "normalised", "note")
-    rows = table[table["status"].isin(DOUBTED)]
-    aside = rows["status"].isin(SET_ASIDE)
-    note = rows["note"].astype(object).where(rows["note"].notna(), "")
+def doubted_readings(result: Result) -> pd.DataFrame:
+    """`aside` counts the snapshots in which the reading was rejected or clipped, and `lasting`
+    marks a meter that a series found biased or frozen, though no one snapshot may have."""
+    table = _having(result.residuals, "id", "status", "normalised", "note")
+    watched = {finding["id"]: finding for finding in result.summary.get("suspect_meters", ())}
+    rows = table[table["status"].isin(DOUBTED) | table["id"].isin(watched)]
+    doubted, aside = rows["status"].isin(DOUBTED), rows["status"].isin(SET_ASIDE)
+    # No normalised residual is worked out for a reading that is plainly impossible.
+    size = rows["normalised"].astype(float).abs().fillna(np.inf)
     rows = rows.assign(
-        # No normalised residual is worked out for a reading that is plainly impossible.
-        excess=rows["normalised"].astype(float).abs().fillna(np.inf),
+        excess=size.where(doubted, 0.0),
         aside=aside.groupby(rows["id"], observed=True).transform("sum"),
-        note=note.where(note != "", f"more than {SUSPECT:g} sigma from the estimate"),
     )
     worst = _worst_of_each(rows, "id")
-    worst = worst.assign(metered=worst.index.isin(meter_rows(worst).index))
-    return worst.sort_values(["aside", "metered", "times"], ascending=False, kind="stable")
+    pairs = zip(worst["id"], worst["note"], strict=True)
+    worst = worst.assign(
+        note=[_why(note, watched.get(name)) for name, note in pairs],
+        lasting=worst["id"].isin(watched),
+        metered=worst.index.isin(meter_rows(worst).index),
+    )
+    order = ["aside", "lasting", "metered", "times"]
+    return worst.sort_values(order, ascending=False, kind="stable")
+
+
+def _why(note: Any, finding: dict[str, Any] | None) -> str:
+    reasons = [note] if isinstance(note, str) and note else []
+    if finding:
+        since, until = time_text(finding["from"]), time_text(finding["to"])
+        reasons.append(f"{finding['finding']} from {since} to {until}")
+    return "; ".join(reasons) or f"more than {SUSPECT:g} sigma from the estimate"
 
 
 def _buses(voltages: pd.DataFrame, limits: tuple[float, float]) -> pd.DataFrame:

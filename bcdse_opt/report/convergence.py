@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from bcdse_opt.errors import InputError
 from bcdse_opt.report import canvas
 from bcdse_opt.report.canvas import NothingToPlot
+from bcdse_opt.report.wording import count
 from bcdse_opt.result import Result
 
 QUANTITIES = {
@@ -40,10 +41,14 @@ def plot_convergence(
             "only the estimate of a single snapshot, not yet saved, has its iterations"
         )
     names = [canvas.plain(name) for name in labels or _solver_names(results)]
+    # A power flow has no objective.
+    present = [q for q in QUANTITIES if any(r.convergence[q].notna().any() for r in results)]
+    if quantity not in (None, *present) or not present:
+        raise NothingToPlot(f"this solver records no {quantity or 'progress'}")
     if quantity is None and ax is None:
         figure = canvas.new_figure(3.2)
-        for panel, name in enumerate(QUANTITIES, 1):
-            items = _draw(figure.add_subplot(1, 3, panel), results, names, name)
+        for panel, name in enumerate(present, 1):
+            items = _draw(figure.add_subplot(1, len(present), panel), results, names, name)
         figure.legend(
             *zip(*items, strict=True),
             loc="outside lower center",
@@ -53,7 +58,7 @@ def plot_convergence(
         )
         return figure
     ax = canvas.axes(ax, 3.6)
-    canvas.legend(ax, _draw(ax, results, names, quantity or "objective"))
+    canvas.legend(ax, _draw(ax, results, names, quantity or present[0]))
     return canvas.figure_of(ax)
 
 
@@ -63,7 +68,7 @@ def _draw(
     canvas.axes(ax, 0)
     items: list[tuple[Artist, str]] = []
     for k, (result, name) in enumerate(zip(results, names, strict=True)):
-        history = result.convergence.reindex(columns=["stage", quantity])
+        history = result.convergence
         x, y = np.arange(1, len(history) + 1), history[quantity].to_numpy(float)
         y = np.where(y > 0, y, np.nan)  # a logarithmic axis has no zero
         colour, marker = COLOURS[k % len(COLOURS)], MARKERS[k % len(MARKERS)]
@@ -72,10 +77,10 @@ def _draw(
         whole = (history["stage"] == "integer").to_numpy()
         ax.plot(x[whole], y[whole], marker, color=colour, markersize=size, markerfacecolor="white")
         # A space keeps Matplotlib from dropping a label that starts with an underscore.
-        items.append((line, f" {name} ({len(x)} iterations)"))
-    if any("integer" in set(result.convergence.get("stage", ())) for result in results):
+        items.append((line, f" {name} ({count(len(x), 'iteration')})"))
+    if any((result.convergence["stage"] == "integer").any() for result in results):
         items.append((canvas.mark("o", canvas.GREY, markerfacecolor="white"), "with whole taps"))
-    if any(np.isfinite(line.get_ydata()).any() for line in ax.lines):
+    if ax.dataLim.ymax > 100 * ax.dataLim.ymin > 0:
         ax.set_yscale("log")
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     ax.grid(axis="y", color=canvas.PALE, linewidth=0.7)

@@ -125,13 +125,14 @@ def _result_rows(result: Result) -> tuple[Facts, list[str]]:
     from bcdse_opt.report.verdicts import verdicts
     from bcdse_opt.result import TABLES
 
-    rows = [(v.topic, f"{v.headline}. {v.detail}") for v in verdicts(result, find_concerns(result))]
+    found = find_concerns(result)
+    rows = [(v.topic, f"{v.headline}. {v.detail}") for v in verdicts(result, found)]
     if len(result.taps) and not result.is_series:
         taps = zip(result.taps["element"], result.taps["position"], strict=True)
         named = (f"{name.removeprefix('transformer.')} {number(at)}" for name, at in taps)
         rows.append(("Taps", listing(named, 12)))
     sizes = ", ".join(f"{name} {len(getattr(result, name)):,}" for name in TABLES)
-    return [*rows, *facts(result), ("Table rows", sizes)], warning_lines(result)
+    return [*rows, *facts(result), ("Table rows", sizes)], warning_lines(result, found)
 
 
 def _card(heading: str, rows: Facts, warnings: list[str]) -> str:

@@ -66,7 +66,7 @@ def plot_map(
     shown = np.isfinite(places.xy).all(axis=1)
     named = zip(places.xy[shown], graph.buses[shown], strict=True)
     buses = (
-        [(x, y, canvas.plain(bus, 20)) for (x, y), bus in named]
+        [(x, y, canvas.plain(bus, 20), INK) for (x, y), bus in named]
         if shown.sum() <= MOST_NAMED
         else []
     )
@@ -105,11 +105,11 @@ def _by_voltage(
     cuts = int(np.clip(600 // max(len(ends), 1), 1, 6))
     points = _along(paths[live], cuts)
     pieces = np.stack([points[:-1], points[1:]], axis=2).reshape(-1, 2, 2)
-    values = np.linspace(*lowest[ends[live]].T, 2 * cuts).ravel()
+    values = np.linspace(lowest[ends[live, 0]], lowest[ends[live, 1]], 2 * cuts).ravel()
     colours: dict[str, Any] = {"cmap": canvas.LOW_TO_HIGH, "norm": Normalize(*limits)}
     lines = _draw_spans(ax, pieces, values, np.tile(widths[live], 2 * cuts), colours)
     if len(graph.buses) <= 500:
-        ax.scatter(*places.xy.T, c=lowest, s=3.5 * scale**2, linewidths=0, zorder=3, **colours)
+        canvas.dots(ax, places.xy, c=lowest, s=3.5 * scale**2, linewidths=0, zorder=3, **colours)
     canvas.colour_bar(
         ax, lines, f"Voltage, {f'phase {phase}' if phase else 'lowest phase'} (pu)", "both"
     )
@@ -121,8 +121,8 @@ def _by_voltage(
     ):
         if beyond.any():
             size = 50 if beyond.sum() < 40 else 12
-            style: dict[str, Any] = {"edgecolors": "white", "linewidths": size / 100, "zorder": 4}
-            ax.scatter(*places.xy[beyond].T, s=size, c=fill, marker=marker, **style)
+            style: dict[str, Any] = {"edgecolors": "white", "linewidths": size / 100, "zorder": 5.5}
+            canvas.dots(ax, places.xy[beyond], s=size, c=fill, marker=marker, **style)
             items.append((canvas.mark(marker, fill), label))
     return items
 
@@ -143,7 +143,7 @@ def _by_loading(
     if (over := rated & (loading > 100)).any():
         size = 90 if over.sum() < 40 else 16
         style: dict[str, Any] = {"facecolors": "none", "edgecolors": RED, "zorder": 7}
-        ax.scatter(*places.paths[over, 1].T, s=size, linewidths=size**0.5 / 6, **style)
+        canvas.dots(ax, places.paths[over, 1], s=size, linewidths=size**0.5 / 6, **style)
         items.append((canvas.mark("o", RED, markerfacecolor="none"), "overloaded"))
     return items
 
@@ -177,7 +177,9 @@ def _draw_landmarks(ax: Axes, graph: Graph, places: Places) -> Items:
             style: dict[str, Any] = {"edgecolors": INK, "linewidths": 1, "zorder": 5}
             items.append(
                 (
-                    ax.scatter(*xy.T, s=64 if fill == INK else 30, c=fill, marker=marker, **style),
+                    canvas.dots(
+                        ax, xy, s=64 if fill == INK else 30, c=fill, marker=marker, **style
+                    ),
                     label,
                 )
             )
@@ -186,7 +188,7 @@ def _draw_landmarks(ax: Axes, graph: Graph, places: Places) -> Items:
 
 def _draw_bad_meters(
     ax: Axes, result: Result, graph: Graph, places: Places, items: Items
-) -> list[tuple[float, float, str]]:
+) -> list[canvas.Label]:
     """Adds to the legend's `items`, and returns the points to name."""
     meters = meter_rows(result.residuals)
     if meters.empty or (meters := meters[meters["status"].isin(SET_ASIDE)]).empty:
@@ -194,7 +196,7 @@ def _draw_bad_meters(
     at = graph.buses.get_indexer(meter_buses(result.network, meters))
     ids = meters["id"][at >= 0].groupby(at[at >= 0]).agg(", ".join)
     xy = places.xy[ids.index.to_numpy(int)]
-    style: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.9, "zorder": 6}
     label = " or ".join(sorted(set(meters["status"]))) + " meter"
-    items.append((ax.scatter(*xy.T, s=85, c=RED, marker="X", **style), label))
-    return [(x, y, canvas.plain(text)) for (x, y), text in zip(xy[:12], ids, strict=False)]
+    style = canvas.DOUBTED_MARKS["rejected"]
+    items.append((canvas.dots(ax, xy, linewidths=0.9, zorder=6, **style), label))
+    return [(x, y, canvas.plain(text), RED) for (x, y), text in zip(xy[:12], ids, strict=False)]

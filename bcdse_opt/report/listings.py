@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ import pandas as pd
 from bcdse_opt.measurements.table import UNITS
 from bcdse_opt.report.concerns import Concerns, meter_rows
 from bcdse_opt.report.snapshots import entries, time_text
-from bcdse_opt.report.wording import BLANK, Z95, chance, count, fixed, known, number
+from bcdse_opt.report.wording import BLANK, Z95, chance, fixed, known, number
 from bcdse_opt.result import Result
 
 MOST_ROWS = 200
@@ -60,7 +61,7 @@ def reading_listing(result: Result, found: Concerns) -> Listing:
         (">Value", lambda r: _with_unit(r, "value")),
         (">Estimate", lambda r: _with_unit(r, "estimate")),
         (">Residual (σ)", lambda r: fixed(r["normalised"], 1)),
-        ("Status", lambda r: r["status"]),
+        ("Status", lambda r: "suspect" if r["status"] == "ok" else r["status"]),
         *_when(result, "Snapshots in doubt"),
         ("Why", lambda r: r["note"]),
     ]
@@ -116,19 +117,21 @@ def failure_listing(result: Result) -> Listing:
     return _listing("Snapshots with no estimate", pd.DataFrame(failed), columns, "summary.json")
 
 
-def warning_lines(result: Result) -> list[str]:
-    """Those of a series come first, then its snapshots': the commonest first, and once each."""
+def warning_lines(result: Result, found: Concerns) -> list[str]:
+    """Each once. Those that only repeat a row of the readings in doubt come last."""
     lines = list(result.summary.get("warnings", ()))
     if not result.is_series:
-        return lines
-    told, seen, first = set(lines), Counter[str](), dict[str, Any]()
+        doubted = set(found.readings["id"])
+        return sorted(lines, key=lambda text: text.partition(" (")[0] in doubted)
+    told = {re.sub(r"^in [\d,]+ snapshots: ", "", text) for text in lines}
+    seen, first = Counter[str](), dict[str, Any]()
     for entry in entries(result):
-        for text in set(entry.get("warnings", ())) - told:
-            seen[text] += 1
-            first.setdefault(text, entry["time"])
-    for k, (text, times) in enumerate(seen.most_common()):
-        when = count(times, "snapshot") if times > 1 or k >= MOST_ROWS else time_text(first[text])
-        lines.append(f"{when}: {text}")
+        for text in dict.fromkeys(entry.get("warnings", ())):
+            if text not in told:
+                seen[text] += 1
+                first.setdefault(text, entry["time"])
+    for text, times in seen.most_common():
+        lines.append(f"in {times:,} snapshots: {text}" if times > 1 else f"{first[text]}: {text}")
     return lines
 
 

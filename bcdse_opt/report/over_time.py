@@ -30,11 +30,10 @@ from bcdse_opt.result import Result
 
 MOST_LANES = 16
 MOST_CELLS = 300  # across the page; a longer series shows the worst of each stretch
-FAILED: dict[str, Any] = {
+HATCHED: dict[str, Any] = {
     "facecolor": "white",
     "edgecolor": GREY,
     "hatch": "////",
-    "linewidth": 0.4,
 }
 Items = list[tuple[Artist, str]]
 
@@ -114,7 +113,13 @@ def plot_taps(result: Result, ax: Axes | None = None) -> Figure:
     ax = canvas.axes(ax, 1.4 + 0.42 * len(names))
     for lane, position in enumerate(positions):
         y = lane - (position - (low[lane] + high[lane]) / 2) * per_step
-        ax.plot(clock.edges, np.r_[y, y[-1]], drawstyle="steps-post", color=BLUE, linewidth=1.3)
+        ax.plot(
+            clock.edges,
+            np.r_[y, y[-1]],
+            drawstyle="steps-post",
+            color=BLUE,
+            linewidth=_width(clock),
+        )
         ax.axhline(lane + 0.5, color=PALE, linewidth=0.7)
         ends = dict.fromkeys(signed(end) for end in (low[lane], high[lane]))
         _beside(ax, lane, " to ".join(ends) if np.isfinite(low[lane]) else "unobservable")
@@ -125,7 +130,7 @@ def plot_taps(result: Result, ax: Axes | None = None) -> Figure:
 
 def plot_meters(result: Result, ax: Axes | None = None) -> Figure:
     clock = _clock(result)
-    doubted = meter_rows(doubted_readings(result.residuals))
+    doubted = meter_rows(doubted_readings(result))
     if doubted.empty:
         raise NothingToPlot("no meter is suspect in any snapshot")
     title = "Suspect meters over time"
@@ -187,8 +192,11 @@ def _trace(ax: Axes, clock: Clock, values: Any, colour: str, dashes: str = "-") 
     gap = np.r_[True, np.isnan(y), True]
     alone = gap[:-2] & gap[2:]
     ax.plot(clock.x[alone], y[alone], ".", color=colour)
-    width = 1.3 if len(y) < 1000 else 0.5
-    return ax.plot(clock.x, y, color=colour, linestyle=dashes, linewidth=width)[0]
+    return ax.plot(clock.x, y, color=colour, linestyle=dashes, linewidth=_width(clock))[0]
+
+
+def _width(clock: Clock) -> float:
+    return 1.3 if len(clock.x) < 1000 else 0.5
 
 
 def _beside(ax: Axes, lane: int, text: str) -> None:
@@ -207,13 +215,11 @@ def _finish(ax: Axes, clock: Clock, title: str, items: Items) -> Figure:
     if clock.failed.any():
         begin, end = edges[np.flatnonzero(np.diff(np.r_[0, clock.failed, 0]))].reshape(-1, 2).T
         width = np.maximum(end - begin, np.ptp(edges) / 600)  # one failure in a year still shows
-        ax.broken_barh(
-            list(zip(begin, width, strict=True)),
-            (0, 1),
-            transform=ax.get_xaxis_transform(),
-            **FAILED,
-        )
-        items.append((Patch(**FAILED), "no estimate"))
+        # Full-height marks would bury a long series, so there they are ticks along the foot.
+        height, style = (1.0, HATCHED) if len(times) <= MOST_CELLS else (0.03, {"color": INK})
+        spans, place = list(zip(begin, width, strict=True)), ax.get_xaxis_transform()
+        ax.broken_barh(spans, (0, height), transform=place, linewidth=0.4, **style)
+        items.append((Patch(linewidth=0.4, **style), "no estimate"))
     ax.set(xlim=(edges[0], edges[-1]), xlabel="Time")
     if isinstance(times, pd.DatetimeIndex):
         locator = dates.AutoDateLocator()

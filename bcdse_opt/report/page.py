@@ -20,7 +20,7 @@ def render_report(result: Result) -> str:
         title=title(result),
         facts=facts(result),
         verdicts=verdicts(result, found),
-        warnings=listings.warning_lines(result),
+        warnings=listings.warning_lines(result, found),
         most_rows=listings.MOST_ROWS,
         failures=listings.failure_listing(result),
         buses=listings.bus_listing(result, found),

@@ -62,7 +62,7 @@ def _plan(result: Result, found: Concerns) -> Plan:
                 "Reading less estimate, in standard deviations of that difference. A meter that "
                 "nothing checks has none.",
             ),
-            "Convergence": (plot.convergence, "The solver starts again after each rejection."),
+            "Convergence": (plot.convergence, "A jump is a fresh solve, as after a rejection."),
         }
     return plan | {
         "Voltages over time": (result.plot.voltages_over_time, "Over all energised phases."),

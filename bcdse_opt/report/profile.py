@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
@@ -12,10 +14,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 
-from bcdse_opt.arrays import Floats, Ints
+from bcdse_opt.arrays import Bools, Floats, Ints
 from bcdse_opt.report import canvas
 from bcdse_opt.report.canvas import GREY, INK, PHASE_COLOURS, RED, NothingToPlot
-from bcdse_opt.report.concerns import SET_ASIDE, meter_rows
+from bcdse_opt.report.concerns import DOUBTED, meter_rows
 from bcdse_opt.report.graph import Graph, distances, feeder_graph, meter_buses
 from bcdse_opt.report.snapshots import voltage_limits
 from bcdse_opt.report.voltages import PAIRS, PHASES, service_voltages
@@ -23,7 +25,7 @@ from bcdse_opt.report.wording import Z95
 from bcdse_opt.result import Result
 
 LOW_VOLTS = 1000 / 3**0.5  # to ground
-SECONDARY = "secondary"
+SECONDARY = "below 1 kV"
 IN_VIEW = 0.04  # per unit: a meter further than this from all else is drawn at the edge
 
 
@@ -68,12 +70,14 @@ def plot_profile(result: Result, ax: Axes | None = None) -> Figure:
     ax.set(xlabel=measure, ylabel="Voltage (pu)")
     canvas.heading(ax, "Voltage profile", result)
     canvas.legend(ax, items)
-    bad = meters[meters["status"].isin((*SET_ASIDE, "suspect"))].head(12)
-    off_scale = [f" ({m.pu:.3g} pu)" if m.pu != m.y else "" for m in bad.itertuples()]
-    names = [canvas.plain(name) + note for name, note in zip(bad["id"], off_scale, strict=True)]
+    bad = meters[meters["status"].isin(DOUBTED)].head(12)
+    names = [
+        (m.x, m.y, canvas.plain(m.id) + f" ({m.pu:.3g} pu)" * (m.pu != m.y), RED)
+        for m in bad.itertuples()
+    ]
     dashes = [(at, limit) for at in np.linspace(*ax.get_xlim(), 80) for limit in limits]
     avoid = np.vstack([meters[["x", "y"]], dashes])
-    canvas.name_points(ax, zip(bad["x"], bad["y"], names, strict=True), avoid, RED)
+    canvas.name_points(ax, names, avoid)
     return canvas.figure_of(ax)
 
 
@@ -91,36 +95,28 @@ def _draw_phases(ax: Axes, nodes: pd.DataFrame, links: Ints) -> list[tuple[Artis
     points, group = nodes[["x", "pu"]].to_numpy(float), nodes["group"].to_numpy()
     half, crowded = Z95 * nodes["sigma"].to_numpy(float), len(nodes) > 500
     links = links[group[links[:, 0]] == group[links[:, 1]]]
-    items: list[tuple[Artist, str]] = []
-    for name in (*PHASES, *PAIRS, SECONDARY):
+    names: dict[str, list[str]] = {}
+    for name in (name for name in (*PHASES, *PAIRS, SECONDARY) if (group == name).any()):
         mine, joined = group == name, links[group[links[:, 0]] == name]
-        if not mine.any():
-            continue
         colour, faint = PHASE_COLOURS.get(name, GREY), name == SECONDARY and crowded
-        style = {
-            "color": colour,
-            "zorder": 1.5 if name == SECONDARY else 3,
-            "alpha": 0.4 if faint else 1,
-        }
+        names.setdefault(colour, []).append(name)
+        style: dict[str, Any] = {"color": colour, "alpha": 0.4 if faint else 1}
+        style["zorder"] = 1.5 if name == SECONDARY else 3
         width = 0.5 if faint else 1.0 if crowded else 1.6
-        ax.add_collection(LineCollection(list(points[joined]), linewidths=width, **style))  # type: ignore[arg-type]
+        ax.add_collection(LineCollection(list(points[joined]), linewidths=width, **style))
         alone = mine & ~np.isin(np.arange(len(nodes)), joined)
-        dots = points[alone if crowded else mine]
-        ax.scatter(*dots.T, s=3 if crowded else 10, linewidths=0, **style)  # type: ignore[arg-type]
+        dotted = points[alone if crowded else mine]
+        canvas.dots(ax, dotted, s=3 if crowded else 10, linewidths=0, **style)
         if not faint:
             _draw_band(ax, points[joined], half[joined], colour)
             x, y = points[alone].T
             ax.vlines(x, y - half[alone], y + half[alone], colour, linewidth=2 * width, alpha=0.25)
-        label = "below 1 kV" if name == SECONDARY else f"phase {name}" if name in PHASES else name
-        if name in PAIRS:
-            label = f"line to line {name}"
-            if (group == name[0]).any():  # the same colour serves both
-                k = [text for _, text in items].index(f"phase {name[0]}")
-                items[k] = items[k][0], f"phase {name[0]}, or {name} in delta"
-                continue
-        items.append((Line2D([], [], color=colour, linewidth=2), label))
     ax.update_datalim(points[np.isfinite(points).all(axis=1)])
-    return items
+    # A phase shares its colour with the line-to-line voltage that it leads.
+    return [
+        (Line2D([], [], color=colour, linewidth=2), "phase " * (colour != GREY) + " or ".join(both))
+        for colour, both in names.items()
+    ]
 
 
 def _draw_band(ax: Axes, ends: Floats, half: Floats, colour: str) -> None:
@@ -154,7 +150,7 @@ def _voltmeters(result: Result, base: pd.Series, x: pd.Series) -> pd.DataFrame:
     return rows.dropna(subset=["x", "pu"])
 
 
-def _opposed(result: Result, buses: list[str | None]) -> Floats:
+def _opposed(result: Result, buses: list[str | None]) -> Bools:
     table = result.voltages[
         result.voltages["phase"].isin(PHASES) & result.voltages["bus"].isin(buses)
     ]
@@ -164,23 +160,10 @@ def _opposed(result: Result, buses: list[str | None]) -> Floats:
 
 
 def _draw_meters(ax: Axes, meters: pd.DataFrame) -> list[tuple[Artist, str]]:
-    status, size = meters["status"], 22 if len(meters) < 60 else 11
-    kinds = [
-        ("voltmeter", ~status.isin((*SET_ASIDE, "suspect")), "o", size, "white", INK),
-        ("suspect", status == "suspect", "D", 30, "white", RED),
-        ("clipped", status == "clipped", "s", 36, RED, "white"),
-        ("rejected", status == "rejected", "X", 75, RED, "white"),
-    ]
-    return [
-        (
-            ax.scatter(
-                *meters.loc[mine, ["x", "y"]].to_numpy().T,
-                **{"marker": marker, "s": area, "facecolors": fill, "edgecolors": edge},
-                linewidths=0.9,
-                zorder=5,
-            ),
-            label,
-        )
-        for label, mine, marker, area, fill, edge in kinds
-        if mine.any()
-    ]
+    xy, trusted = meters[["x", "y"]], ~meters["status"].isin(DOUBTED)
+    items = canvas.doubted_dots(ax, xy, meters["status"])
+    if not trusted.any():
+        return items
+    size = 22 if len(meters) < 60 else 11
+    dots = canvas.dots(ax, xy[trusted], s=size, c="white", edgecolors=INK, linewidths=0.9, zorder=5)
+    return [(dots, "voltmeter"), *items]

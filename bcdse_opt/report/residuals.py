@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from bcdse_opt.analysis.bad_data import SUSPECT
 from bcdse_opt.measurements.table import KINDS
 from bcdse_opt.report import canvas
-from bcdse_opt.report.canvas import BLUE, GREY, PALE, RED, NothingToPlot
+from bcdse_opt.report.canvas import BLUE, GREY, PALE, NothingToPlot
 from bcdse_opt.report.concerns import DOUBTED
 from bcdse_opt.result import Result
 
@@ -36,22 +36,15 @@ def plot_residuals(result: Result, ax: Axes | None = None) -> Figure:
     band = ax.axhspan(-SUSPECT, SUSPECT, color=PALE, alpha=0.6, linewidth=0, zorder=0)
     ax.axhline(0, color=GREY, linewidth=0.6, zorder=1)
     items: list[tuple[Artist, str]] = [(band, f"within {SUSPECT:g} σ")]
-    status = rows["status"]
-    fine = ~status.isin(DOUBTED)
-    for label, mine, marker, size, fill, edge in (
-        ("meter", fine & ~assumed, "o", 16, BLUE, "none"),
-        ("assumed", fine & assumed, "o", 16, GREY, "none"),
-        ("suspect", status == "suspect", "D", 28, "white", RED),
-        ("clipped", status == "clipped", "s", 36, RED, "white"),
-        ("rejected", status == "rejected", "X", 75, RED, "white"),
+    xy, fine = rows[["x", "size"]], ~rows["status"].isin(DOUBTED)
+    for label, mine, colour in (
+        ("meter", fine & ~assumed, BLUE),
+        ("assumed", fine & assumed, GREY),
     ):
         if mine.any():
-            shrink = 4 if mine.sum() > 400 else 1
-            xy = rows.loc[mine, ["x", "size"]].to_numpy().T
-            dots = ax.scatter(
-                *xy, s=size / shrink, c=fill, marker=marker, edgecolors=edge, zorder=3
-            )
-            items.append((dots, label))
+            size = 4 if mine.sum() > 400 else 16
+            items.append((canvas.dots(ax, xy[mine], s=size, c=colour, linewidths=0), label))
+    items += canvas.doubted_dots(ax, xy, rows["status"])
 
     _scale(ax, rows["size"])
     counts = group.value_counts()
@@ -63,7 +56,7 @@ def plot_residuals(result: Result, ax: Axes | None = None) -> Figure:
     worst = rows[~fine].sort_values("size", key=abs, ascending=False)
     # Assumed loads fall into doubt by the dozen, and their names would bury the meters'.
     named = worst if len(worst) <= 6 else worst[~assumed[worst.index]].head(10)
-    points = [(r.x, r.size, canvas.plain(r.id)) for r in named.itertuples()]
+    points = [(r.x, r.size, canvas.plain(r.id), canvas.RED) for r in named.itertuples()]
     canvas.name_points(ax, points, worst[["x", "size"]])
     return canvas.figure_of(ax)
 

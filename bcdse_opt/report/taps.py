@@ -39,9 +39,10 @@ def plot_taps(result: Result, ax: Axes | None = None) -> Figure:
     if (taps["sigma"] > 0).any():
         half = Z95 * taps["sigma"]
         # The interval of a tap that the meters barely see would dwarf the range.
-        ends = np.fmax(taps["continuous"] - half, low), np.fmin(taps["continuous"] + half, high)
-        sure = y[half.notna()], *(end[half.notna()] for end in ends)
-        items.append((ax.hlines(*sure, canvas.SKY, linewidth=9), "95 % interval before rounding"))
+        left = np.fmax(taps["continuous"] - half, low).where(half.notna())
+        right = np.fmin(taps["continuous"] + half, high)
+        bars = ax.hlines(y, left, right, canvas.SKY, linewidth=9)
+        items.append((bars, "95 % interval before rounding"))
     dots = ax.scatter(
         taps["position"], y, s=34, c=BLUE, edgecolors="white", linewidths=0.7, zorder=3
     )

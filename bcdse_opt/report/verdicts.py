@@ -130,16 +130,22 @@ def _meters(result: Result, found: concerns.Concerns) -> Verdict:
     meters = concerns.meter_rows(result.residuals)
     if meters.empty:
         return Verdict("Meters", "none", "No meters", "This result holds no meter readings.")
-    doubted = concerns.meter_rows(found.readings)
+    doubted = found.readings[found.readings["metered"]]
     aside = doubted[doubted["aside"] > 0]
     unchecked = meters["id"][meters["status"] == "critical"].nunique()
     extra = f" Nothing checks {count(unchecked, 'meter')}." if unchecked else ""
     if assumptions := len(found.readings) - len(doubted):
-        extra += f" {count(assumptions, 'assumed value')} in doubt."
+        extra += f" The meters put {count(assumptions, 'assumed value')} in doubt."
     if len(aside):
         worst = aside.iloc[0]
+        if others := listing(doubted["id"][doubted["lasting"] & (doubted["aside"] == 0)], 3):
+            extra = f" Biased or frozen: {others}.{extra}"
         how = " or ".join(sorted(set(aside["status"]) & set(concerns.SET_ASIDE))) or "rejected"
         headline = f"{count(len(aside), 'meter')} {how}: {listing(aside['id'], 3)}"
+        return Verdict("Meters", "bad", headline, f"{worst['id']}: {worst['note']}.{extra}")
+    if len(lasting := doubted[doubted["lasting"]]):
+        worst = lasting.iloc[0]
+        headline = f"{count(len(lasting), 'meter')} biased or frozen: {listing(lasting['id'], 3)}"
         return Verdict("Meters", "bad", headline, f"{worst['id']}: {worst['note']}.{extra}")
     if len(doubted):
         by_chance = 2 * special.ndtr(-SUSPECT) * meters["normalised"].count()

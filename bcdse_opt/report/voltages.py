@@ -14,6 +14,7 @@ from bcdse_opt.result import Result
 
 PHASES = ("a", "b", "c")
 PAIRS = ("ab", "bc", "ca")
+STRAY = 1e-3  # of its kVA: a winding's path to ground that carries less only keeps it from floating
 DISPLACED = 0.2  # zero sequence over positive, as on a high-leg or corner-grounded delta
 
 
@@ -77,7 +78,8 @@ def ungrounded_buses(network: Network | None) -> set[str]:
         links += [(line.from_bus, line.to_bus)] + [(line.from_bus, ground)] * earths
     for transformer in network.transformers:
         for winding in transformer.windings:
-            earths = bool(winding.ground_siemens) or any(0 in coil for coil in winding.coils)
+            leak = sum(abs(y) for _, y in winding.ground_siemens) * 1e3 * winding.kv**2
+            earths = leak > STRAY * transformer.kva or any(0 in coil for coil in winding.coils)
             links.append((winding.bus, ground if earths else winding.return_bus or winding.bus))
         if transformer.ties:
             links.append((transformer.windings[0].bus, transformer.windings[1].bus))
