@@ -99,6 +99,18 @@ def test_a_gross_error_left_in_fails_the_fit(network, faulty):
     assert said["Meters"].headline == "The meters were not checked"
 
 
+def test_no_meters_and_load_allocation_earn_no_good_verdict(network, meters):
+    blind = bo.estimate(network, meters.iloc[:0], solver="hachtel")
+    assert opening(blind)["Estimate"].level == "doubt"
+    assert opening(bo.allocate(network, meters))["Meters"].level == "none"
+
+
+def test_an_outage_is_told_beside_the_limits(network):
+    lines = [replace(x, open_ends=((1, 1),)) if x.name == "barn" else x for x in network.lines]
+    flow = bo.power_flow(replace(network, lines=tuple(lines)))
+    assert "Not energised: 2 buses" in opening(flow)["Limits"].detail
+
+
 def test_a_robust_objective_is_not_judged_by_chi_square(network, faulty):
     result = bo.estimate(network, faulty, solver="hachtel", bad_data="flag", objective="huber")
     assert opening(result)["Estimate"].headline == "No chi-square test"

@@ -52,7 +52,7 @@ def plot_residuals(result: Result, ax: Axes | None = None) -> Figure:
     ax.tick_params(axis="x", length=0)
     ax.set(xlim=(-0.6, len(order) - 0.4), ylabel=measure)
     canvas.heading(ax, "Residuals by kind of reading", result)
-    canvas.legend(ax, items, below=28)
+    canvas.legend(ax, items)
     worst = rows[~fine].sort_values("size", key=abs, ascending=False)
     # Assumed loads fall into doubt by the dozen, and their names would bury the meters'.
     named = worst if len(worst) <= 6 else worst[~assumed[worst.index]].head(10)

@@ -12,6 +12,7 @@ from bcdse_opt.analysis.bad_data import CONFIDENCE, SUSPECT
 from bcdse_opt.errors import listing
 from bcdse_opt.report import concerns
 from bcdse_opt.report.snapshots import entries, voltage_limits
+from bcdse_opt.report.voltages import PHASES
 from bcdse_opt.report.wording import chance, count, known, number
 from bcdse_opt.result import Result
 
@@ -47,6 +48,8 @@ def _fit(result: Result, found: concerns.Concerns) -> Verdict:
     if result.residuals.empty or not known(summary.get("chi2_threshold")):
         detail = "A power flow or load allocation has no fit to test, and no uncertainty."
         return Verdict(topic, "none", "Not a state estimate", detail)
+    if concerns.meter_rows(result.residuals)["status"].isin(("ignored", "rejected")).all():
+        return Verdict(topic, "doubt", "No meter is in use", "It rests on assumed values alone.")
     if not summary.get("degrees_of_freedom"):
         detail = "No reading is redundant, so any values would fit."
         return Verdict(topic, "doubt", "The fit cannot be tested", detail)
@@ -100,6 +103,8 @@ def _limits(result: Result, found: concerns.Concerns) -> Verdict:
     detail += (
         f" The highest loading is {loading:.0f} %." if known(loading) else " Nothing is rated."
     )
+    if dark := _dark_buses(result):
+        detail += f" Not energised: {count(dark, 'bus', 'buses')}."
     buses, branches = found.buses, found.branches
     outside, overloaded = int((buses["times"] > 0).sum()), int((branches["times"] > 0).sum())
     if outside or overloaded:
@@ -110,6 +115,12 @@ def _limits(result: Result, found: concerns.Concerns) -> Verdict:
         headline = f"{count(near, 'place')} may be out of limits"
         return Verdict("Limits", "doubt", headline, _worst_place(found) + detail)
     return Verdict("Limits", "good", "All within limits", detail)
+
+
+def _dark_buses(result: Result) -> int:
+    """Those with a dead phase in any snapshot. Limits pass over them, so they are told apart."""
+    dead = result.voltages[~result.voltages["energised"].astype(bool)]
+    return dead["bus"][dead["phase"].isin(PHASES)].nunique()
 
 
 def _worst_place(found: concerns.Concerns) -> str:
@@ -130,6 +141,8 @@ def _meters(result: Result, found: concerns.Concerns) -> Verdict:
     meters = concerns.meter_rows(result.residuals)
     if meters.empty:
         return Verdict("Meters", "none", "No meters", "This result holds no meter readings.")
+    if not any(known(entry.get("chi2_threshold")) for entry in entries(result)):
+        return Verdict("Meters", "none", "The meters were not checked", "That takes an estimate.")
     doubted = found.readings[found.readings["metered"]]
     aside = doubted[doubted["aside"] > 0]
     unchecked = meters["id"][meters["status"] == "critical"].nunique()
