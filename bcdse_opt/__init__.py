@@ -20,6 +20,8 @@ _EXPORTS = {
     "read_network": "io.networks",
     "read_result": "io.results",
     "write_network": "io.networks",
+    "check": "studies.checkup",
+    "compare": "studies.comparison",
     "power_flow": "studies.flow",
     "simulate": "studies.simulation",
     "Simulation": "studies.simulation",

@@ -35,6 +35,7 @@ class Estimator:
         self.preparer = preparer or Preparer(network, options)
         self.backend: Backend | None = None
         self.solution: Solution | None = None  # the last one, with continuous taps
+        self.final: Solution | None = None  # and as it was reported
         self.built_from: MeterTable | None = None  # the readings that the backend first had
         self._structure: Structure | None = None
         self._layout: Layout | None = None
@@ -73,7 +74,9 @@ class Estimator:
             cleaned = bad_data.solve_clean(backend, snapshot, self.preparer.reallocate, warm)
             relaxed, covariance = _checked(backend, cleaned.solution), cleaned.covariance
             tested = options.uncertainty or options.bad_data != "off"
-            if covariance is None and (tested or np.isnan(snapshot.fixed_taps).any()):
+            # An edit can leave the state undetermined, and only the covariance would show it.
+            editable = not isinstance(backend, DirectBackend)
+            if covariance is None and (tested or editable or np.isnan(snapshot.fixed_taps).any()):
                 covariance = backend.covariance(relaxed)
             if covariance is not None:
                 _require_determined(observability.undetermined(snapshot, covariance))
@@ -114,6 +117,7 @@ class Estimator:
             "solver": backend.name,
             "iterations": len(convergence),
             "objective": solution.objective,
+            "loss": options.objective,
             "degrees_of_freedom": solution.degrees_of_freedom,
             "chi2_threshold": threshold,
             **totals,
@@ -169,11 +173,7 @@ def _checked(backend: Backend, solution: Solution, when: str = "") -> Solution:
     start = backend.at_start(snapshot)
     if names := observability.undetermined(snapshot, backend.covariance(start)):
         lines.append(f"undetermined: {listing(names)}")
-    for row in np.flatnonzero(snapshot.implausible & snapshot.used[: len(snapshot.table)])[:5]:
-        cause = findings.unit_cause(snapshot, row) or "its unit or its place"
-        lines.append(
-            f"implausible: {findings.describe(backend.readings, start, row)}; suspect {cause}"
-        )
+    lines += findings.implausible_readings(backend.readings, start)
     shown = solution if np.isfinite(solution.residual).all() else start
     lines += [
         "worst residuals:",
@@ -203,8 +203,8 @@ def _warnings(
         n for n, at in zip(snapshot.circuit.taps.names, taps.position, strict=True) if np.isnan(at)
     ]:
         warnings.append(
-            f"unobservable tap: {listing(unseen)}; it needs a voltmeter behind it, a set point or "
-            "a telemetered position"
+            f"unobservable tap: {listing(unseen)}; it needs the voltage known on both sides, by "
+            "meters or a set point, or a telemetered position"
         )
     return warnings + findings.situation(solution)
 

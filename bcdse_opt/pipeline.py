@@ -50,5 +50,6 @@ def solve(model: Any, **options: Any) -> Result:
     estimator = Estimator(context.preparer.network, chosen, context.preparer)
     with ModelBackend(model, chosen.solver) as backend:
         result = estimator.finish(backend, snapshot)
+        assert estimator.final is not None
         backend.store(estimator.final)
     return result

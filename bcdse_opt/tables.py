@@ -59,8 +59,9 @@ class Layout:
         """The voltages, branches and loads, and the totals for the summary."""
         circuit, nodes, injections = self.circuit, self.circuit.nodes, self.circuit.injections
         shown, node = nodes.shown, circuit.ports.node
+        known = sigmas is not None
         if sigmas is None:
-            sizes = (len(shown), len(self.ports), len(injections.sign), len(injections.sign))
+            sizes = (len(shown), len(self.ports), len(injections.sign), len(injections.sign), 0)
             sigmas = Sigmas(*(np.full(size, np.nan) for size in sizes))
 
         size, is_phase = np.abs(state[shown]), nodes.number[shown] <= 3
@@ -68,7 +69,12 @@ class Layout:
         on_live_bus = np.bincount(nodes.bus[shown], hot)[nodes.bus[shown]] > 0
         energised = circuit.live[shown] & np.where(is_phase, hot, on_live_bus)
         volts, base = size * nodes.volts[shown], nodes.shown_volts[shown]
-        judged = np.where(energised & is_phase, 1.0, np.nan)
+        low, high = np.full((2, len(shown)), np.nan)
+        if known:
+            judged = energised & is_phase
+            pu, sigma = (x[judged] for x in self._service_voltages(state, sigmas))
+            low[judged] = probability_above(-pu, sigma, -limits[0])
+            high[judged] = probability_above(pu, sigma, limits[1])
         voltages = _frame(
             self._voltages,
             v_volts=volts,
@@ -76,8 +82,8 @@ class Layout:
             angle_deg=np.angle(state[shown], deg=True),
             sigma_volts=sigmas.volts,
             energised=energised,
-            probability_low=judged * probability_above(-volts, sigmas.volts, -limits[0] * base),
-            probability_high=judged * probability_above(volts, sigmas.volts, limits[1] * base),
+            probability_low=low,
+            probability_high=high,
         )
 
         current = circuit.port_currents(state, closed)
@@ -111,6 +117,16 @@ class Layout:
             "source_kvar": float(supplied.imag),
         }
         return voltages, branches, loads, totals
+
+    def _service_voltages(self, state: Complexes, sigmas: Sigmas) -> tuple[Floats, Floats]:
+        """What the voltage limits apply to, and its sigma, in per unit."""
+        nodes, (phase, other) = self.circuit.nodes, self.circuit.service_pairs
+        base, sigma = nodes.shown_volts[nodes.shown], sigmas.volts.copy()
+        across, row = state[nodes.shown], np.searchsorted(nodes.shown, phase)
+        across[row] -= state[other]
+        sigma[row] = sigmas.service_volts
+        base[row] *= np.where(nodes.number[other] <= 3, 3**0.5, 1)
+        return np.abs(across) * nodes.volts[nodes.shown] / base, sigma / base
 
     def tap_table(self, taps: TapEstimate) -> pd.DataFrame:
         return _frame(

@@ -99,6 +99,17 @@ def judge(
     return Findings(normalised, STATUSES[status], note, warnings)
 
 
+def implausible_readings(readings: Readings, solution: Solution, most: int = 5) -> list[str]:
+    snapshot = solution.snapshot
+    rows = np.flatnonzero(snapshot.implausible)
+    lines = [
+        f"implausible: {describe(readings, solution, row)}; suspect "
+        + (unit_cause(snapshot, row) or "its unit or its place")
+        for row in rows[:most]
+    ]
+    return lines + [f"and {len(rows) - most} more implausible readings"] * (len(rows) > most)
+
+
 def unit_cause(snapshot: Snapshot, row: int, estimate: float | None = None) -> str:
     """The likely slip behind an implausible reading."""
     kind, value = kinds.KINDS[snapshot.table.kind[row]], snapshot.value[row]

@@ -20,22 +20,24 @@ class Sigmas:
     amperes: Floats
     kw: Floats
     kvar: Floats
+    service_volts: Floats  # across `Circuit.service_pairs`
 
 
 def sigmas(solution: Solution, covariance: Covariance, taps: TapEstimate, ports: Ints) -> Sigmas:
     """For the nodes that results show, these ports, and every injection."""
     circuit = solution.snapshot.circuit
     nodes, injections = circuit.nodes.shown, np.arange(len(circuit.injections.element))
-    counts = [len(nodes), len(ports), len(injections), len(injections)]
+    phase, other = circuit.service_pairs
+    counts = [len(nodes), len(ports), len(injections), len(injections), len(phase)]
     first = np.cumsum([0, *counts])
     terms = Terms(circuit)
     terms.voltage(np.arange(len(nodes)), nodes, 0 * nodes)
     terms.current(first[1] + np.arange(len(ports)), ports)
     terms.branch_power(first[2] + injections, injections)
     terms.branch_power(first[3] + injections, injections, -1j)
-    forms = terms.finish(np.repeat([MAGNITUDE, MAGNITUDE, REAL, REAL], counts)).jacobian(
-        solution.state
-    )
+    terms.voltage(first[4] + np.arange(len(phase)), phase, other)
+    shapes = np.repeat([MAGNITUDE, MAGNITUDE, REAL, REAL, MAGNITUDE], counts)
+    forms = terms.finish(shapes).jacobian(solution.state)
     return Sigmas(*np.split(np.sqrt(variances(forms, covariance, taps)), first[1:-1]))
 
 

@@ -1,3 +1,139 @@
 """The commands check and compare."""
 
-COMMANDS: list = []
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from bcdse_opt.cli.failures import NO_ESTIMATE, fail
+from bcdse_opt.cli.flags import Feeder, Meters, option_flags, reading_flags
+from bcdse_opt.cli.terminal import progress, say, show_table, warn
+from bcdse_opt.errors import listing
+
+INDEX = "comparison.json"
+MOST_NAMES = 40
+MOST_ITERATIONS = 30
+_UNCHECKED = (
+    *("solver", "model", "objective", "rounding", "bad_data"),
+    *("uncertainty", "voltage_limits", "max_iterations"),
+)
+
+
+@reading_flags
+@option_flags(without=_UNCHECKED)
+def check(
+    feeder: Feeder,
+    meters: Annotated[
+        Path | None, typer.Argument(metavar="[METERS]", help="A meter table.")
+    ] = None,
+    advice: Annotated[int, typer.Option(min=0, metavar="N", help="New meters to suggest.")] = 3,
+    *,
+    options: dict[str, Any],
+    reading: dict[str, Any],
+) -> None:
+    """Say what was read, what is wrong, what is unobservable, and which meters would help."""
+    with progress() as shown:
+        shown("check")
+        from bcdse_opt.io.inputs import read_meters
+        from bcdse_opt.io.networks import read_network
+        from bcdse_opt.studies import checkup
+
+        network = read_network(feeder)
+        table = None if meters is None else read_meters(meters, **reading)
+        found = checkup.check(network, table, advice=advice, **options)
+    for heading, facts in (("Feeder", found.feeder), ("Meters", found.meters)):
+        if facts:
+            say(heading, "bold")
+            for name, value in facts.items():
+                say(f"  {name}: {value}")
+    say("Observability", "bold")
+    for text, names in (
+        ("unobservable from the meters alone, so resting on pseudo-measurements", found.assumed),
+        ("unobservable taps", found.unobservable_taps),
+        ("critical meters, which nothing checks", found.critical),
+    ):
+        say(f"  {text}: {listing(names, MOST_NAMES) or 'none'}")
+    say("Voltage sigma on a 120 V base" + ", as each new meter is added" * (advice > 0), "bold")
+    rows = [(x[1], x[0], f"{x[2]:.3f}", f"{x[3]:.3f}") for x in found.advice.to_numpy()]
+    show_table(["meter", "reads", "rms, V", "largest, V"], rows, left=2)
+    for warning in found.warnings:
+        warn(warning)
+    if found.undetermined:
+        fail(f"unobservable: {listing(found.undetermined, MOST_NAMES)}", NO_ESTIMATE)
+
+
+@reading_flags
+@option_flags(without=("solver",))
+def compare(
+    feeder: Feeder,
+    meters: Meters,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Also save all of it.")] = None,
+    *,
+    options: dict[str, Any],
+    reading: dict[str, Any],
+) -> None:
+    """Run IPOPT, Hachtel and load allocation side by side."""
+    with progress() as shown:
+        shown("read")
+        from bcdse_opt.io.folders import check_folder
+        from bcdse_opt.io.inputs import read_meters
+        from bcdse_opt.io.networks import read_network
+        from bcdse_opt.studies import comparison
+
+        folder = out and check_folder(out, INDEX)
+        network, table = read_network(feeder), read_meters(meters, **reading)
+        found = comparison.compare(network, table, **options, progress=shown)
+        if folder:
+            _save(found, folder)
+
+    figures = found.table.rename(index=lambda name: name.replace("_", " "))
+    for corner, frame in (("", figures), ("tap", found.taps)):
+        if len(frame):
+            cells = [(name, *map(_number, row)) for name, row in frame.iterrows()]
+            show_table([corner, *frame.columns], cells)
+            say()
+    steps = found.convergence.groupby("method", sort=False).head(MOST_ITERATIONS)
+    rows = [(x[0], x[2], x[1], *map(_number, x[3:])) for x in steps.to_numpy()]
+    show_table(["method", "taps", "iteration", "objective", "infeasibility", "step"], rows, left=2)
+    if found.matrix:
+        say("\nHachtel's augmented matrix", "bold")
+        for name, value in found.matrix.items():
+            say(f"  {name.replace('_', ' ')}: {_number(value)}")
+    for warning in found.warnings:
+        warn(warning)
+    if out:
+        say(f"\nWrote {out}")
+
+
+def _number(value: float) -> str:
+    if value != value:
+        return ""
+    return f"{value:,.0f}" if float(value).is_integer() and abs(value) < 1e9 else f"{value:.5g}"
+
+
+def _save(found: Any, folder: Path) -> None:
+    from bcdse_opt.io.folders import discard_result, writing
+    from bcdse_opt.io.result_tables import write_csv
+    from bcdse_opt.io.results import plain
+    from bcdse_opt.result import FORMAT_VERSION
+
+    index = {
+        "format_version": FORMAT_VERSION,
+        "methods": found.table.to_dict(),
+        "taps": found.taps.to_dict(),
+        "matrix": found.matrix,
+        "warnings": found.warnings,
+    }
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / INDEX).write_text(json.dumps(plain(index), indent=2) + "\n", encoding="ascii")
+        write_csv(found.convergence, folder / "convergence.csv")
+    for method in ("ipopt", "hachtel", "allocation"):
+        if method in found.results:
+            found.results[method].save(folder / method)
+        else:
+            discard_result(folder / method)
+
+
+COMMANDS: list = [check, compare]

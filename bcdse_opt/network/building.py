@@ -115,6 +115,7 @@ def build_circuit(
         sources=sources,
         ports=_ports(network, parts, contact, n, len(live), (i, end_node[j], y)),
         floating=np.zeros(n, int),
+        ungrounded=np.zeros(n, bool),
         island=island,
         live=live,
         group=_groups(parts, nodes, enabled, taps, sources, len(network.sources)),

@@ -35,7 +35,10 @@ Faults = Iterator[str]
 
 def check_network(network: Network) -> None:
     """Raise an InputError that lists each faulty element with its cause."""
+    if network.__dict__.get("_checked"):
+        return
     faults = list(_element_faults(network)) or list(_network_faults(network))
+    network.__dict__["_checked"] = not faults  # a network never changes
     if len(faults) == 1:
         raise InputError(faults[0])
     if faults:

@@ -154,6 +154,7 @@ class Circuit:
     sources: Sources
     ports: Ports
     floating: Ints  # for a node of an ungrounded section, that section's first node; otherwise 0
+    ungrounded: Bools  # the nodes with no metallic path to ground
     island: Ints  # of each source: equal for sources that the feeder joins
     live: Bools  # the part of the state that is not dead
     group: Ints  # the bus that each part of the state goes with, numbered outward from a source
@@ -196,6 +197,25 @@ class Circuit:
     def amperes(self) -> Floats:
         """The base current at each node."""
         return self.base_kva * 1e3 / self.nodes.volts
+
+    @cached_property
+    def service_pairs(self) -> tuple[Ints, Ints]:
+        """The phases that customers do not get against ground, and the node they get them against.
+
+        That is the bus's neutral where it has one, or else in an ungrounded section the next phase.
+        """
+        nodes = self.nodes
+        phase = np.flatnonzero(self.live[: len(nodes)] & (nodes.number <= 3))
+        bus, number = nodes.bus[phase], nodes.number[phase]
+        other = np.zeros(len(phase), int)
+        for wanted, applies in (
+            ((number + 1) % 3 + 1, self.ungrounded[phase]),
+            (number % 3 + 1, self.ungrounded[phase]),
+            (0 * number + 4, True),
+        ):
+            found = nodes.find(bus, wanted)
+            other = np.where(applies & (found > 0) & self.live[found], found, other)
+        return phase[other > 0], other[other > 0]
 
     @cached_property
     def tap_effect(self) -> Floats:

@@ -80,7 +80,7 @@ def _ground_floating_sections(circuit: Circuit) -> Circuit:
     first, floating = np.zeros(n, int), np.zeros(n, int)
     first[section[weak]] = weak  # the last one written is the nearest to the source
     floating[weak] = first[section[weak]]
-    return replace(circuit, floating=floating)
+    return replace(circuit, floating=floating, ungrounded=floats)
 
 
 def _nominal_state(circuit: Circuit) -> Complexes:

@@ -30,6 +30,7 @@ from bcdse_opt.powerflow.zones import Supply
 
 BELIEVABLE = (0.2, 4.0)  # a meter's implied factor, against the level
 BELIEVABLE_TILT = 1.5  # the same for Q, as a share of the nominal Q
+UNSEEN = 0.02  # of the effect that each of its zones has alone
 LEVELS = (0.005, 20.0)
 TILTS = (-3.0, 10.0)
 
@@ -198,7 +199,7 @@ class _Run:
 
             miss = (missed(state, factors) / noise)[followed]
             if len(factors) and np.isfinite(miss).all():
-                wanted = np.r_[slopes @ factors - miss, start]
+                wanted = np.r_[slopes @ factors - miss, np.zeros(len(tether))]
                 factors[:] = lsq_linear(
                     np.vstack([slopes, tether]), wanted, (least, np.inf), "bvls"
                 ).x
@@ -209,8 +210,10 @@ class _Run:
             # a zone of negative demand, or three phase powers that three wires cannot carry.
             base = missed(self.state.copy(), start)
             moved = [missed(self.state.copy(), 0.01 * one) - base for one in np.eye(len(start))]
-            slopes = 100 * (np.reshape(moved, (len(start), len(noise))) / noise)[:, followed].T
-            tether = np.diag(1e-4 * np.linalg.norm(slopes, axis=0) + 1e-6)
+            slopes = 100 * np.reshape(moved, (len(start), len(noise)))[:, followed].T
+            unseen = _unseen(slopes) / noise[followed].min(initial=np.inf)
+            slopes /= noise[followed, None]
+            tether = np.vstack([np.diag(1e-4 * np.linalg.norm(slopes, axis=0) + 1e-6), unseen])
             least = np.where(np.arange(len(start)) < count, -1, -np.inf)
             factors, settled = self._settle(meet, start, 1e-7, 150)
         else:
@@ -256,6 +259,16 @@ class _Run:
             position = state[taps.first + tap].real + 0.5 * error / self.circuit.tap_effect[tap]
             state[taps.first + tap] = position.clip(taps.low[tap], taps.high[tap])
         self.allocator.flow.step(state, power, self.closed)
+
+
+def _unseen(slopes: Floats) -> Floats:
+    """The mixes of zone factors that hardly move any meter, such as zero sequence behind a delta.
+
+    Left free, they grow without bound to take up the meters' errors.
+    """
+    size = np.linalg.norm(slopes, axis=0) + 1e-12
+    _, strength, mixes = np.linalg.svd(slopes / size, full_matrices=False)
+    return mixes[strength < UNSEEN] * size
 
 
 def _reactive_size(power: Complexes) -> Floats:

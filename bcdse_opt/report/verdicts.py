@@ -35,10 +35,7 @@ def chi_square_passes(summary: dict[str, Any]) -> bool | None:
     objective, threshold = summary.get("objective"), summary.get("chi2_threshold")
     if not (known(objective) and known(threshold) and summary.get("degrees_of_freedom")):
         return None
-    if summary["objective"] <= threshold:
-        return True
-    # A robust objective may pass the threshold with no alarm: its value is not chi-square.
-    return False if any("chi-square" in text for text in summary.get("warnings", ())) else None
+    return summary["objective"] <= threshold if summary.get("loss", "wls") == "wls" else None
 
 
 def _fit(result: Result, found: concerns.Concerns) -> Verdict:

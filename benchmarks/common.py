@@ -1,0 +1,36 @@
+"""What the benchmarks share: timing side by side, and the public feeders."""
+
+import gc
+import os
+import platform
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from time import perf_counter
+
+
+def best_times(calls: dict[str, Callable[[], object]], repeats: int) -> dict[str, float]:
+    """The least time of each call. They take turns, so that a busy moment hurts them alike."""
+    best = dict.fromkeys(calls, float("inf"))
+    for _ in range(repeats):
+        for name, call in calls.items():
+            gc.collect()
+            start = perf_counter()
+            call()
+            best[name] = min(best[name], perf_counter() - start)
+    return best
+
+
+def public_feeder(relative: str) -> Path:
+    folder = os.environ.get("BCDSE_FEEDERS")
+    if not folder:
+        sys.exit("set BCDSE_FEEDERS to the folder of public IEEE and EPRI feeders")
+    return Path(folder, relative).resolve()
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    processor = names[0] if names else platform.processor()
+    return f"{processor}, {os.cpu_count()} cores, Python {platform.python_version()}"
