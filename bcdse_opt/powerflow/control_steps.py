@@ -18,7 +18,7 @@ def bounded_step(
     Each control raises its own voltage. One stays at a limit only while its error pushes it there,
     which makes this a complementarity problem. It is solved by principal pivoting.
     """
-    side = np.where((up <= 0) & (error < 0), 1, np.where((down >= 0) & (error > 0), -1, 0))
+    side = np.zeros(len(error), int)  # at the lower limit, free, or at the upper limit
     seen = set()
     for _ in range(20 + 5 * len(error)):
         free = side == 0
@@ -41,7 +41,10 @@ def _cancel(gain: Floats, error: Floats, half_band: Floats) -> Floats:
     if not len(error):
         return error
     own = np.maximum(np.abs(gain.diagonal()), 1e-12)
-    step = np.linalg.lstsq(gain / own, -error, rcond=DEPENDENT)[0] / own
+    # Each independent way in which the errors can change is also a way to move the settings.
+    ways, strength, _ = np.linalg.svd(gain / own)
+    ways = ways[:, strength > DEPENDENT * strength[0]]
+    step = ways @ np.linalg.lstsq(ways.T @ gain @ ways, -error @ ways)[0]
     left = error + gain @ step
     if (np.abs(left) > half_band + 1e-6).any():
         step -= left / own / DEPENDENT

@@ -63,12 +63,13 @@ class Newton:
         self.linearised: Linearised | None = None
         self._fed = slice(circuit.equations, circuit.phasors)
         self._tap_states = circuit.taps.first + self.controls.tap
+        self._branches = (self.controls.shares > 0).T.tocsr().astype(float)
         self._unit = np.ones(len(self.controls))
         self._unit[self.controls.is_relay] = np.abs(circuit.taps.step[self.controls.tap])
 
     def settings(self, flow: Flow) -> Floats:
         """Each control's tap position, or reactive power produced."""
-        produced = -((self.controls.shares > 0).T @ flow.power.imag)
+        produced = -(self._branches @ flow.power.imag)
         return np.r_[flow.state[self._tap_states].real, produced]
 
     def has_hold(self) -> Bools:
@@ -82,6 +83,7 @@ class Newton:
         """The solution nearest to `start`, with these controls free. The history is carried on."""
         flow = replace(start, state=start.state.copy(), power=start.power.copy(), failure="")
         history, last, kept, stale = list(start.history), np.inf, None, not self.reuse
+        origin = self.settings(start)
         for iteration in range(self.max_iterations):
             draw = self.loads.draw(flow.state, kept)
             if iteration == KEEP_PIECES_AFTER:
@@ -94,7 +96,7 @@ class Newton:
                     self.linearised = None
                     return replace(flow, history=tuple(history), failure="singular")
             mismatch = self._mismatch(flow, draw)
-            size = self._step(flow, mismatch, acting)
+            size = self._step(flow, mismatch, acting, origin)
             history.append((float(np.abs(mismatch).max()), size))
             if not np.isfinite(size):
                 break
@@ -117,7 +119,7 @@ class Newton:
         mismatch[self._fed] = state[self._fed] - draw.admittance(flow.power) * draw.voltage
         return mismatch
 
-    def _step(self, flow: Flow, mismatch: Complexes, acting: Bools) -> float:
+    def _step(self, flow: Flow, mismatch: Complexes, acting: Bools, origin: Floats) -> float:
         """Take one step in place, and return its length."""
         assert self.linearised is not None
         circuit, controls, state = self.circuit, self.controls, flow.state
@@ -127,7 +129,7 @@ class Newton:
         change: Floats = np.zeros(len(controls))
         if acting.any() and np.isfinite(real).all():
             errors, slopes = controls.linearise(state)
-            change = self._control_step(flow, errors + slopes @ move.view(float), acting)
+            change = self._control_step(flow, errors + slopes @ move.view(float), acting, origin)
             real += self.linearised.response @ change
             move[self._tap_states] = change[controls.is_relay]
         share = min(1, LONGEST_STEP / np.abs(self.loads.sensing @ move).max(initial=1e-9))
@@ -137,19 +139,19 @@ class Newton:
         taps = np.abs(change * self._unit)[controls.is_relay].max(initial=0)
         return float(np.maximum(np.abs(move[: len(circuit.nodes)]).max(), taps))
 
-    def _control_step(self, flow: Flow, errors: Floats, acting: Bools) -> Floats:
+    def _control_step(self, flow: Flow, errors: Floats, acting: Bools, origin: Floats) -> Floats:
+        """Reckoned from the first settings, so that controls in parallel share the whole move."""
         assert self.linearised is not None
         controls, gain = self.controls, self.linearised.gain
         free = np.flatnonzero(acting & self.has_hold())
         way = np.where(controls.raises == 0, np.sign(gain.diagonal()), controls.raises)[free]
-        room = (np.array([controls.low, controls.high]) - self.settings(flow))[:, free] * way
-        change = np.zeros(len(controls))
-        change[free] = way * bounded_step(
-            gain[np.ix_(free, free)] * way,
-            errors[free],
-            controls.half_band[free],
-            *np.sort(room, 0),
+        gain, moved = gain[np.ix_(free, free)], (self.settings(flow) - origin)[free]
+        room = np.sort((np.array([controls.low, controls.high]) - origin)[:, free] * way, axis=0)
+        whole = bounded_step(
+            gain * way, errors[free] - gain @ moved, controls.half_band[free], *room
         )
+        change = np.zeros(len(controls))
+        change[free] = way * whole - moved
         return change
 
     def _linearise(self, flow: Flow, draw: Draw) -> Linearised:

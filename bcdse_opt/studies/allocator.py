@@ -47,7 +47,9 @@ def allocate_snapshot(preparer: Preparer, table: MeterTable) -> Allocated:
 
 def _exact(preparer: Preparer, table: MeterTable) -> tuple[Snapshot, Allocation]:
     snapshot = preparer.unallocated(table)
-    return snapshot, preparer.allocate(snapshot, exact=True)
+    allocation, taps = preparer.allocate(snapshot, exact=True), snapshot.circuit.taps.state
+    allocation.state[taps] = allocation.state[taps].round(10)  # a held tap comes back blurred
+    return snapshot, allocation
 
 
 def _source_voltmeters(snapshot: Snapshot) -> Ints:

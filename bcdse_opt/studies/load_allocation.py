@@ -16,6 +16,7 @@ from bcdse_opt.measurements import table as kinds
 from bcdse_opt.measurements.table import MeterTable
 from bcdse_opt.options import Options
 from bcdse_opt.powerflow.controls import build_controls
+from bcdse_opt.powerflow.metered_loads import weighted_powers
 from bcdse_opt.powerflow.start import Preparer
 from bcdse_opt.powerflow.zones import Supply
 from bcdse_opt.result import TABLES, Result
@@ -25,6 +26,7 @@ from bcdse_opt.tables import Layout
 
 FLOWS = (kinds.I, kinds.P, kinds.Q, kinds.S, kinds.PF)
 MISSED = 3.0  # sigma: a meter that allocation follows, yet misses by more, is suspect
+STRAINED = (0.01, 4.0)  # of a load's share of the whole demand
 SILENT = "did not report"
 
 
@@ -57,7 +59,7 @@ def _allocate(preparer: Preparer, table: MeterTable) -> Result:
         voltages, branches, loads, totals = Layout(circuit).state_tables(state, snapshot.closed)
         controls = build_controls(circuit, np.ones(len(allocation.power)))
         taps = tap_table(circuit, controls, state, allocated.continuous)
-    warnings = [*_warnings(residuals), *table.notes, *circuit.notes]
+    warnings = [*_warnings(residuals), *_strained(allocated), *table.notes, *circuit.notes]
     summary = flow_summary("allocation", allocation.iterations, totals, warnings)
     summary |= {"weights": preparer.options.weights, "seconds": seconds}
     return Result(voltages, branches, loads, taps, residuals, summary, preparer.network)
@@ -137,10 +139,34 @@ def _warnings(residuals: pd.DataFrame) -> list[str]:
     ]
     missed = residuals[residuals["status"] == "suspect"]
     if len(missed):
-        warnings.append(f"{listing(missed['id'])} is {missed['note'].iloc[0]}")
+        warnings.append(f"{listing(missed['id'])}: {missed['note'].iloc[0]}")
     if (flows["status"] == "ignored").all():
         warnings.append("no flow meter bounds a zone of loads")
     return warnings
+
+
+def _strained(allocated: Allocated) -> list[str]:
+    """A small zone between two large flows takes up the whole of both meters' errors."""
+    snapshot, power = allocated.snapshot, allocated.allocation.power
+    circuit, meters = snapshot.circuit, snapshot.structure.meters
+    share, injections = (
+        weighted_powers(circuit, snapshot.structure.options.weights),
+        circuit.injections,
+    )
+    metered = meters.element[snapshot.used[: len(meters)] & np.isin(meters.kind, FLOWS)]
+    free = circuit.live[circuit.injection_states] & (injections.sign > 0) & (share.real > 0)
+    free &= ~np.isin(injections.element, metered)
+    if not free.any():
+        return []
+    level = power.real[free].sum() / share.real[free].sum()
+    odd = power.real < STRAINED[0] * level * share.real
+    odd |= np.abs(power) > STRAINED[1] * level * np.abs(share)
+    if not (odd & free).any():
+        return []
+    return [
+        f"the meters leave {listing(circuit.names[injections.element[odd & free]])} with next to "
+        f"nothing, or over {STRAINED[1]:g} times its share: check the meters around it"
+    ]
 
 
 def _failure(residuals: pd.DataFrame) -> str:

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from bcdse_opt.arrays import Bools, Floats, Ints, total
+from bcdse_opt.network import topology
 from bcdse_opt.network.circuit import Circuit
 from bcdse_opt.network.conditioning import DEAD
 from bcdse_opt.powerflow.newton import Flow
@@ -63,6 +64,9 @@ class _Sites:
         self.usable &= np.array([element.enabled for element in circuit.elements])[
             circuit.ports.element
         ]
+        wired = np.flatnonzero(circuit.live[len(nodes) : circuit.equations])
+        section = topology.components(len(nodes), circuit.start[wired], circuit.finish[wired])
+        self.ungrounded: Bools = section != section[0]
         # Field meters go on the primary, unless the feeder is nearly all low voltage.
         primary = self.hot & (nodes.volts > 1e3)
         self.field: Bools = primary if len(set(nodes.bus[primary])) > 10 else self.hot
@@ -110,7 +114,7 @@ class _Sites:
         circuit = self.circuit
         at = np.flatnonzero(self.hot & (circuit.nodes.bus == bus))
         phases = list(circuit.nodes.phase[at])
-        if circuit.floating[at].any() and len(at) > 1:
+        if self.ungrounded[at].any() and len(at) > 1:
             phases = [pair for pair in ("ab", "bc", "ca") if set(pair) <= set(phases)]
         for phase in phases:
             yield "v", f"bus.{circuit.buses[bus]}", 1, phase, VOLTAGE_PCT, np.nan, np.nan
@@ -120,7 +124,7 @@ class _Sites:
         node, largest = circuit.ports.node[ports], self.current[ports].max()
         phases = list(circuit.nodes.phase[node])
         scale = largest * (circuit.amperes[node[0]] if kinds == "i" else circuit.base_kva)
-        if kinds != "i" and circuit.floating[node].any():  # one conductor's power means nothing
+        if kinds != "i" and self.ungrounded[node].any():  # one conductor's power means nothing
             phases, scale = [""], scale * len(ports)
         for phase in phases:
             for kind in kinds:
