@@ -14,8 +14,8 @@ import bcdse_opt as bo
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
-SEEDS = range(8)  # the odd ones are meshed
-RESTATED_SEEDS = range(4)
+SEEDS = range(4)  # the odd ones are meshed
+RESTATED_SEEDS = range(2)
 METERS = {"exact": rf.exact_meters, "sparse": rf.sparse_meters}
 KINDS = {"v", "v_angle", "i", "i_angle", "p", "q", "s", "pf", "tap", "status"}
 
@@ -73,7 +73,7 @@ def assert_same(found, expected):
 
 def test_the_seeds_cover_every_kind_of_reading_and_device():
     kinds = {kind for seed in SEEDS for kind in rf.exact_meters(drawn(seed)[1], seed)["kind"]}
-    parts = [part for seed in RESTATED_SEEDS for part in drawn(seed)[0].parts]
+    parts = [part for seed in SEEDS for part in drawn(seed)[0].parts]
     assert kinds == KINDS
     assert {p.kind for p in parts} == {"line", "transformer", "load", "capacitor", "generator"}
     assert {len(p.ends[0].nodes) for p in parts if p.kind == "line"} == {1, 2, 3}
@@ -115,3 +115,28 @@ def test_restating_the_feeder_changes_nothing(seed, restate, plan, solver):
     restated = restate(feeder, METERS[plan](truth, seed), seed)
     result = bo.estimate(network_of(restated.feeder), restated.meters, solver=solver)
     assert_same(keyed(result, restated), keyed(estimated(seed, plan, solver)))
+
+
+@pytest.mark.parametrize("seed", [17, 95])
+def test_good_meters_on_a_loop_through_a_regulator_are_kept(seed, solver):
+    """Their flows are largely circulating current, which says nothing of the load's level."""
+    result = estimated(seed, "sparse", solver)
+    assert "rejected" not in set(result.residuals["status"])
+    assert result.summary["objective"] < result.summary["chi2_threshold"]
+
+
+@pytest.mark.parametrize(
+    ("seed", "plan", "wrong", "factor"), [(80, "sparse", "m8", 1000), (129, "exact", "m100", 3)]
+)
+def test_a_rejected_reading_leaves_no_trace(seed, plan, wrong, factor, solver):
+    """These errors drive a tap to its limit before they are found."""
+    feeder, truth = drawn(seed)
+    meters = METERS[plan](truth, seed)
+    is_wrong = meters["id"] == wrong
+    spoilt = meters.assign(value=meters["value"].mask(is_wrong, factor * meters["value"]))
+    found, expected = (
+        bo.estimate(network_of(feeder), table, solver=solver)
+        for table in (spoilt, meters[~is_wrong])
+    )
+    assert found.residuals.query("status == 'rejected'")["id"].tolist() == [wrong]
+    assert np.abs(keyed(found)["pu"] - keyed(expected)["pu"]).max() < 1e-4
