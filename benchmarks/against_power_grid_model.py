@@ -2,12 +2,12 @@
 
     python benchmarks/against_power_grid_model.py [BUSES ...]
 
-Half the buses are loaded, with P and Q read on each phase, and every 25th has a voltmeter. The truth
-is power-grid-model's power flow. Its times include building its model; ours are `estimate` whole,
-from a Network and a DataFrame to the result tables. Both run on one thread.
+Half the buses are loaded, with P and Q read on each phase, and every 25th has a voltmeter. The
+truth is power-grid-model's power flow. Its times include building its model; ours are `estimate`
+whole, from a Network and a DataFrame to the result tables. Both run on one thread.
 
-Its iterative-linear method does not converge on these magnitudes alone, so it is also given the true
-angle at each voltmeter.
+Its iterative-linear method does not converge on these magnitudes alone, so that method is also
+given the true angle at each voltmeter.
 """
 
 import copy
@@ -179,10 +179,8 @@ def compare(buses: int) -> tuple[float, float]:
     drop = 100 * np.ptp(case.volts[0]) / (KV * 1e3 / 3**0.5)
     print(f"\n{buses} buses, {len(first)} readings, voltages spread over {drop:.1f} %")
     for name, accuracy in errors.items():
-        print(
-            f"  {name:17} first {1e3 * seconds[name]:7.1f} ms   further {1e3 * further[name]:7.1f} ms"
-            f"   error in pu: {accuracy}"
-        )
+        times = f"first {1e3 * seconds[name]:7.1f} ms   further {1e3 * further[name]:7.1f} ms"
+        print(f"  {name:17} {times}   error in pu: {accuracy}")
     for name in ("newton_raphson", "iterative_linear"):
         ratios = seconds["hachtel"] / seconds[name], further["hachtel"] / further[name]
         print(f"  hachtel / {name}: first {ratios[0]:.2f}, further {ratios[1]:.2f}")

@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 import oracle
 import pytest
+from cases import MASTERS
 
 import bcdse_opt as bo
 from bcdse_opt.io.opendss import read_opendss
@@ -188,17 +189,6 @@ SCRIPTS["50 Hz"] = (
     + "new capacitor.c bus1=d cuf=3\n"
     + bank("delta wye", more="basefreq=60")
 )
-MASTERS = [
-    *(f"4Bus-{kind}-Bal/4Bus-{kind}-Bal.DSS" for kind in ("YY", "DY", "YD", "GrdYD")),
-    "13Bus/IEEE13Nodeckt.dss",
-    "34Bus/ieee34Mod1.dss",
-    "37Bus/ieee37.dss",
-    "123Bus/IEEE123Master.dss",
-    "LVTestCaseNorthAmerican/Master.dss",
-    "LVTestCase/Master.dss",
-    "ckt5/Master_ckt5.dss",
-    "8500-Node/Master-unbal.dss",
-]
 
 
 def line_admittance(line):

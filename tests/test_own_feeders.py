@@ -6,22 +6,12 @@ from pathlib import Path
 import oracle
 import pandas as pd
 import pytest
+from cases import MASTERS
 
 import bcdse_opt as bo
 
 DATA = Path(__file__).parents[1] / "data"
 FEEDERS = runpy.run_path(str(DATA / "make_feeders.py"))["feeders"]()
-MASTERS = [
-    *(f"4Bus-{kind}-Bal/4Bus-{kind}-Bal.DSS" for kind in ("DY", "GrdYD", "YD", "YY")),
-    "13Bus/IEEE13Nodeckt.dss",
-    "34Bus/ieee34Mod1.dss",
-    "37Bus/ieee37.dss",
-    "123Bus/IEEE123Master.dss",
-    "8500-Node/Master-unbal.dss",
-    "ckt5/Master_ckt5.dss",
-    "LVTestCase/Master.dss",
-    "LVTestCaseNorthAmerican/Master.dss",
-]
 
 
 @pytest.mark.parametrize("name", FEEDERS)

@@ -23,8 +23,8 @@ def advise(solution: Solution, covariance: Covariance, count: int) -> pd.DataFra
     """A first row for the meters as they are, then each new meter in turn, the most useful first.
 
     A candidate is a voltmeter on every phase of a bus, or P and Q on every phase of a line, of the
-    default accuracy. A reading g with variance s^2 takes `|F C g|^2 / (s^2 + g' C g)` off the summed
-    variance of the voltages F. Random probes estimate that for all candidates at once, and the
+    default accuracy. A reading g with variance s^2 takes `|F C g|^2 / (s^2 + g' C g)` off the
+    summed variance of the voltages F. Random probes estimate that for all candidates at once; the
     best few are then worked out exactly. Sigmas are in volts on a 120 V base.
     """
     forms, sigma, meter, names, voltages = _candidates(solution)

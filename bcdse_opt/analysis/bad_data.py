@@ -20,6 +20,7 @@ SUSPECT = 3.0
 REJECT = 4.0
 CRITICAL = 1e-3  # redundancy: an error must pass 125 sigma to be noticed
 UNCHECKED = 1e-7  # below this the normalised residual is rounding error
+FAR_FETCHED = 40.0  # sigmas: a load eight times its guess is less likely than a bad meter
 CONFIDENCE = 0.99
 MOST_ROUNDS = 60
 AT_LIMIT_SIGMA = 2.0  # steps
@@ -202,6 +203,10 @@ def _set_aside(
         near = np.flatnonzero((size > max(0.7 * size[worst], SUSPECT)) & (correlation > 0.5))
         tied = near[size[near] ** 2 > min(size[worst] ** 2 - 6, 0.99 * size[worst] ** 2)]
         plain = [int(k) for k in near if origin[k] == METER and cause(k)]
+        absurd = (origin == PSEUDO) & (np.abs(score) > FAR_FETCHED * redundancy)
+        if absurd[tied].all() and (origin[near] == METER).any():
+            tied = near
+        tied = tied if absurd[tied].all() else tied[~absurd[tied]]
         row = _culprit(size, origin, tied, plain)
 
         verdicts.normalised[row] = score[row] / np.sqrt(redundancy[row])
