@@ -9,7 +9,8 @@ and a bus with no load or generator is no constraint, but a virtual reading of g
     0 = sum of the currents that leave the node + sigma r
 
 As sigma falls, the estimate tends to the default model's. The price is conditioning: a short line
-has a huge Y. An ideal switch has none at all, so it keeps V_from = V_to.
+has a huge Y. An ideal switch has none at all, so it keeps V_from = V_to. On an ungrounded feeder,
+even a small virtual current loosens the voltages to ground.
 """
 
 import numpy as np

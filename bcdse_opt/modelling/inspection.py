@@ -79,7 +79,7 @@ def standard_deviation(model: Any, expression: Any) -> float:
         direction = factor.null_vector(unknown)
         if abs(scaled @ direction) > 1e-6 * np.linalg.norm(scaled) * np.linalg.norm(direction):
             return np.inf
-    return float(np.sqrt(max(gradient @ factor.solve(gradient), 0)))
+    return max(float(gradient @ factor.solve(gradient)), 0.0) ** 0.5
 
 
 def _table(outcome: Outcome, rows: Any) -> pd.DataFrame:

@@ -70,7 +70,8 @@ def power(model: Any, element: object, phase: object = "", terminal: int = 1) ->
         return branch[0] * branch[1].conjugate() / 1e3
     node = context_of(model).snapshot.circuit.ports.node
     ports = [_port(at, text)] if text else at.ports.values()
-    flows = (_node_voltage(model, node[k]) * _port_current(model, k).conjugate() for k in ports)
+    currents = {node[k]: _port_current(model, k) for k in ports}
+    flows = (_node_voltage(model, n) * I.conjugate() for n, I in currents.items() if _varies(I))
     return _energised(total(flows) / 1e3, at, text)
 
 
@@ -128,7 +129,11 @@ def _port_current(model: Any, port: int) -> Phasor:
     return flow * model.closed[name] if name in model.closed else flow
 
 
+def _varies(phasor: Phasor) -> bool:
+    return any(map(pyo.is_potentially_variable, (phasor.real, phasor.imag)))
+
+
 def _energised(phasor: Phasor, at: Place, phase: str) -> Phasor:
-    if not any(map(pyo.is_potentially_variable, (phasor.real, phasor.imag))):
+    if not _varies(phasor):
         raise InputError(f"{at.name} {phase}".strip() + " is open or not energised")
     return phasor

@@ -70,7 +70,7 @@ class CompiledProblem:
         groups = _spread_groups(roles.group, row_group, *self.pattern)
         preference = np.r_[roles.row_preference, np.zeros(n, int)][self.source]
         self.augmented = Augmented(self.pattern, curvature, groups, preference)
-        self.variance = np.zeros(len(self.source))
+        self.variance: Floats = np.zeros(len(self.source))
         self.absolute = np.zeros(len(self.source), bool)
         self.flat = np.zeros(n, bool)
         self.least_squares = False

@@ -102,7 +102,7 @@ def binding(program: Program, answer: Answer) -> Bools:
 
 
 def binding_edits(nlp: Nlp, binds: Bools) -> list[str]:
-    rows = [k for k in np.flatnonzero(binds) if _family(nlp, k) not in BUILT_IN]
+    rows = [k for k in np.flatnonzero(binds).tolist() if _family(nlp, k) not in BUILT_IN]
     return [f"binding: {listing(name_of(nlp, k) for k in rows)}"] if rows else []
 
 

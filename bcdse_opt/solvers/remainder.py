@@ -37,8 +37,10 @@ class Remainder:
         self, terms: list[tuple[int, Any]], column: dict[int, int], name: Callable[[int], str]
     ) -> None:
         """`terms` pairs a row with its expression; `column` maps a variable's id to its place."""
-        self.rows = np.array([row for row, _ in terms], int)
-        self._column, self._symbols, self._parameters = column, {}, {}  # type: ignore[var-annotated]
+        self.rows: Ints = np.array([row for row, _ in terms], int)
+        self._column = column
+        self._symbols: dict[int, Any] = {}  # by column
+        self._parameters: dict[int, tuple[Any, Any]] = {}  # by id: the symbol and its source
         self.kinked: list[int] = []  # the rows with a derivative that jumps
         bodies = []
         for row, expression in terms:
@@ -48,7 +50,7 @@ class Remainder:
             except NotImplementedError as error:
                 raise InputError(f"{name(row)} uses {error}, which is not smooth") from None
 
-        self._columns = np.array(list(self._symbols), int)
+        self._columns: Ints = np.array(list(self._symbols), int)
         x = casadi.vertcat(casadi.SX(0, 1), *self._symbols.values())
         p = casadi.vertcat(casadi.SX(0, 1), *(symbol for symbol, _ in self._parameters.values()))
         body = casadi.vertcat(casadi.SX(0, 1), *bodies)
@@ -58,8 +60,8 @@ class Remainder:
         self._values = casadi.Function("values", [x, p], [casadi.densify(body)])
         self._jacobian = casadi.Function("slopes", [x, p], [jacobian])
         self._hessian = casadi.Function("curvature", [x, p, weight], [hessian])
-        row, at = (np.array(part, int) for part in jacobian.sparsity().get_triplet())
-        self.jacobian_pattern: tuple[Ints, Ints] = self.rows[row], self._columns[at]
+        of, at = (np.array(part, int) for part in jacobian.sparsity().get_triplet())
+        self.jacobian_pattern: tuple[Ints, Ints] = self.rows[of], self._columns[at]
         i, j = (np.array(part, int) for part in hessian.sparsity().get_triplet())
         self.hessian_pattern: tuple[Ints, Ints] = self._columns[i], self._columns[j]
         self._p = np.zeros(0)
