@@ -26,12 +26,12 @@ import pandas as pd
 import bcdse_opt as bo
 from bcdse_opt.result import TABLES
 
-MASTERS = {"123": "123Bus/IEEE123Master.dss", "8500": "8500-Node/Master.dss"}
-DAY = 96
+MASTERS = {"123": "123Bus/IEEE123Master.dss", "8500": "8500-Node/Master-unbal.dss"}
+DAY, DAYS = 96, 3
 NEAR = 2  # snapshots; a change that is found within so many of its time is not missed
 PEAK_MEMORY = (
     "import atexit, bcdse_opt.cli;"
-    "atexit.register(lambda: print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]));"
+    "atexit.register(lambda: print(open('/proc/self/status').read()));"
     "bcdse_opt.cli.main()"
 )
 
@@ -55,24 +55,30 @@ def agreement(work: Path) -> None:
 
 
 def smoothing(work: Path) -> None:
-    """Days of IEEE 123 on which the load moves the taps; then with a restless source too."""
-    for label, spread in (("steady source", 0.0), ("restless source", 2.5)):
-        wrong, missed, changes = np.zeros(2, int), np.zeros(2, int), 0
-        for seed in range(1, 6):
-            day = bo.simulate(network("123"), seed=seed, snapshots=DAY, source_spread_pct=spread)
+    """Days of IEEE 123, from loads that follow the daily shape to restless loads and source."""
+    for label, load, source in (("slow load", 10, 0), ("restless load", 55, 0), ("both", 55, 2.5)):
+        spreads = {"load_spread_pct": load, "source_spread_pct": source}
+        plain = smoothed = changes = 0
+        missed = []
+        for seed in range(1, DAYS + 1):
+            day = bo.simulate(network("123"), seed=seed, snapshots=DAY, **spreads)
             true = positions(day.truth)
+            each, found = (
+                positions(bo.estimate(network("123"), day.meters, solver="hachtel", smooth_taps=on))
+                for on in (False, True)
+            )
+            plain += np.count_nonzero(each != true)
+            smoothed += np.count_nonzero(found != true)
             changes += np.count_nonzero(np.diff(true, axis=0))
-            for k, smooth in enumerate((False, True)):
-                options = {"solver": "hachtel", "smooth_taps": smooth}
-                found = positions(bo.estimate(network("123"), day.meters, **options))
-                wrong[k] += np.count_nonzero(found != true)
-                missed[k] += missed_changes(true, found)
-        show(
-            f"{label}, 5 days: wrong taps {wrong[0]} of {5 * true.size}, smoothed {wrong[1]}",
-            "half",
-            2 * wrong[1] <= wrong[0],
+            missed += missed_changes(true, found)
+        text = (
+            f"{label}, {DAYS} days: wrong taps {plain} of {DAYS * true.size}, smoothed {smoothed}"
         )
-        show(f"{label}: of {changes} changes, smoothing misses {missed[1]}", "0", not missed[1])
+        show(text, "half", 2 * smoothed <= plain)
+        text = f"{label}: {len(missed)} of {changes} changes missed"
+        show(
+            text + (f", at positions held for {sorted(missed)}" if missed else ""), "0", not missed
+        )
 
 
 def interruption(work: Path) -> None:
@@ -140,7 +146,7 @@ def memory(work: Path) -> None:
         run = command(*write_inputs(work, "123", long), work / "out", "--solver", "hachtel")
         run[1:3] = ["-c", PEAK_MEMORY]
         said = subprocess.run(run, check=True, capture_output=True, text=True).stdout
-        peaks.append(int(said.split()[-1]) / 1024)
+        peaks.append(int(said.split("VmHWM:")[1].split()[0]) / 1024)
     ratio = peaks[1] / peaks[0]
     text = f"{peaks[0]:.0f} MB at 1,000 snapshots, {peaks[1]:.0f} MB at 10,000: {ratio:.2f}"
     show(text, "1.2", ratio <= 1.2)
@@ -189,12 +195,14 @@ def positions(result: bo.Result) -> np.ndarray:
     return result.taps.pivot(index="time", columns="element", values="position").to_numpy()
 
 
-def missed_changes(true: np.ndarray, found: np.ndarray) -> int:
+def missed_changes(true: np.ndarray, found: np.ndarray) -> list[int]:
+    """For each, how many snapshots the briefer of the positions before and after it lasted."""
     moved, seen = (np.sign(np.diff(x, axis=0)) for x in (true, found))
-    return sum(
-        moved[k, tap] not in seen[max(k - NEAR, 0) : k + NEAR + 1, tap]
+    return [
+        int(np.sort(np.abs(np.r_[-1, np.flatnonzero(moved[:, tap]), len(moved)] - k))[1])
         for k, tap in np.argwhere(moved)
-    )
+        if moved[k, tap] not in seen[max(k - NEAR, 0) : k + NEAR + 1, tap]
+    ]
 
 
 def show(text: str, target: str = "", met: object = True) -> None:

@@ -13,7 +13,7 @@ from bcdse_opt.cli.terminal import progress, say
 if TYPE_CHECKING:
     from bcdse_opt.result import Result
 
-SEED = 1
+SEED = 0
 FEEDER, METERS = "demo_feeder.json", "demo_meters.csv"
 
 

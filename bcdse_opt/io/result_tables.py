@@ -1,5 +1,6 @@
 """A result table as CSV text, and back."""
 
+import os
 import re
 from pathlib import Path
 
@@ -35,6 +36,10 @@ def write_csv(frame: pd.DataFrame, path: Path) -> None:
 def read_csv(path: Path) -> pd.DataFrame:
     """Names stay text, be they `007`, `NA` or empty."""
     header = pd.read_csv(path, nrows=0).columns
+    with path.open("rb") as file:
+        file.seek(-1, os.SEEK_END)
+        if file.read() not in b"\r\n":
+            raise ValueError("its last line has no end, so it may be cut short")
     frame = pd.read_csv(
         path,
         dtype=dict.fromkeys(_TEXT, str),
@@ -43,6 +48,8 @@ def read_csv(path: Path) -> pd.DataFrame:
         float_precision="round_trip",
         low_memory=False,
     )
+    if not isinstance(frame.index, pd.RangeIndex) or frame.index.start:
+        raise ValueError("its rows have more cells than its header")
     for name, column in frame.items():
         if name in _TEXT:
             if escaped := {x: x[1:] for x in column.unique() if x[:1] == "'" and _FORMULA.match(x)}:

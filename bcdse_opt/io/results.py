@@ -119,6 +119,8 @@ def read_table(folder: Path, name: str, snapshots: list[dict[str, Any]] | None) 
     for column in wanted:
         if column not in _NAMES and len(frame) and frame[column].dtype.kind not in "iuf":
             raise InputError(f"{path}: the column {column} holds something other than numbers")
+    if "energised" in wanted and len(frame) and frame["energised"].dtype != bool:
+        raise InputError(f"{path}: the column energised holds something other than True and False")
     if snapshots and "time" in frame and path.suffix == ".csv":
         times = {str(entry["time"]): entry["time"] for entry in snapshots}
         if unknown := [time for time in frame["time"].unique() if time not in times]:

@@ -55,7 +55,7 @@ def solve_chunk(estimator: Estimator, chunk: Chunk, tick: Callable[[], object] =
     entries = []
     for k, moment in enumerate(chunk.moments):
         try:
-            result = estimator.run(moment.table, chunk.plan and chunk.plan.chooser(k))
+            result = estimator.run(moment.table, chunk.plan.chooser(k) if chunk.plan else None)
         except InputError as error:
             if not _contradicts_itself(estimator.network, moment):
                 raise

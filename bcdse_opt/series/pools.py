@@ -116,7 +116,8 @@ class Cluster:
         """Each key with its result, as they finish; None for a task that kills its workers."""
         from distributed import KilledWorker, as_completed
 
-        tasks, keys, running = iter(tasks), {}, as_completed(loop=self._client.loop)
+        tasks, running = iter(tasks), as_completed(loop=self._client.loop)
+        keys: dict[Any, Any] = {}
         while True:
             with self._connected():
                 room = max(2 * self.size(), 8) - len(keys)

@@ -52,6 +52,7 @@ class Watch:
         self._slots: dict[tuple[str, str], int] = {}
         # The present and the worst stretch of reading high, reading low, and standing still.
         self._now, self._worst = np.zeros((2, 3, 0), _STRETCH)
+        # The last value, the estimate's least and most since it changed, reports, and repeats.
         self._state = np.zeros((5, 0))
 
     def add(self, span: range, record: Record) -> None:
@@ -60,11 +61,10 @@ class Watch:
         meters = zip(record["id"].tolist(), record["kind"].tolist(), strict=True)
         slot = np.array([self._slots.setdefault(meter, len(self._slots)) for meter in meters], int)
         if new := len(self._slots) - self._state.shape[1]:
-            self._now, self._worst, self._state = (
-                np.concatenate([old, np.zeros((len(old), new), old.dtype)], axis=1)
-                for old in (self._now, self._worst, self._state)
-            )
-        for k, value, estimate, sigma in zip(span, *map(record.get, _NUMBERS), strict=True):
+            self._now, self._worst = _widened(self._now, new), _widened(self._worst, new)
+            self._state = _widened(self._state, new)
+        for row, k in enumerate(span):
+            value, estimate, sigma = (record[name][row] for name in _NUMBERS)
             seen = np.isfinite(value + estimate + sigma)
             self._drift(k, slot[seen], (value - estimate)[seen], sigma[seen])
             self._stillness(k, slot[seen], value[seen], estimate[seen], sigma[seen])
@@ -131,6 +131,10 @@ class Watch:
         usual = pd.Series(rate).groupby([kind for _, kind in self._slots]).transform("median")
         telling = (run["score"] % 1 > 0) | (usual.to_numpy() < LIVELY)
         return np.flatnonzero((run["score"] >= FROZEN_REPORTS) & telling).tolist()
+
+
+def _widened(array: Any, more: int) -> Any:
+    return np.concatenate([array, np.zeros((len(array), more), array.dtype)], axis=1)
 
 
 def describe(finding: dict[str, Any]) -> str:
