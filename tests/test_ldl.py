@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 
 from bcdse_opt.solvers import ldl
+from bcdse_opt.solvers.ldl.ordering import elimination_ranks
 
 
 def saddle_point(rng, variables=60, rows=45):
@@ -19,12 +20,10 @@ def saddle_point(rng, variables=60, rows=45):
 def factor(matrix, rng, groups=25):
     upper = sparse.coo_array(np.triu(matrix))
     size = len(matrix)
-    pattern = ldl.analyse(
-        upper.row.astype(np.uint32),
-        upper.col.astype(np.uint32),
-        rng.integers(0, groups, size),
-        rng.integers(0, 3, size),
-    )
+    rows, columns = upper.row.astype(np.uint32), upper.col.astype(np.uint32)
+    group = rng.integers(0, groups, size)
+    front = elimination_ranks(rows, columns, group)[group]
+    pattern = ldl.analyse(rows, columns, front, rng.integers(0, 3, size))
     return ldl.Factor(pattern, upper.data, 10.0 ** rng.uniform(-1, 1, size))
 
 

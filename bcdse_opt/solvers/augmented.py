@@ -12,7 +12,9 @@ from scipy import sparse
 
 from bcdse_opt.arrays import Bools, Floats, Ints
 from bcdse_opt.solvers import ldl
+from bcdse_opt.solvers.ldl.ordering import elimination_ranks
 
+READING, KIRCHHOFF, OTHER = range(3)  # the order in which a bus's rows are tried as pivots
 TYPICAL = 1e-3  # per unit: about the doubt in a voltage or current, which scales the pivot tests
 
 
@@ -24,7 +26,7 @@ class Augmented:
         groups: tuple[Ints, Ints],
         row_preference: Ints,
     ) -> None:
-        """`groups` gives the bus of each variable and row; rows are tried as pivots in order."""
+        """`groups` gives the bus of each variable and row, and `row_preference` each row's kind."""
         self.variables, self.rows = map(len, groups)
         n, count = self.variables, len(jacobian[0])
         diagonal = np.arange(n, n + self.rows)
@@ -35,9 +37,12 @@ class Augmented:
         columns = np.concatenate(
             [jacobian[1], curvature[1], diagonal], dtype=np.uint32, casting="unsafe"
         )
-        preference = np.concatenate([np.full(n, row_preference.max(initial=0) + 1), row_preference])
-        self.pattern = ldl.analyse(rows, columns, np.concatenate(groups), preference)
+        preference = np.concatenate([np.full(n, OTHER + 1), row_preference])
         self._entries = rows[:count], columns[:count]
+        group = np.concatenate(groups)
+        front = elimination_ranks(rows, columns, group)[group]
+        _move_branches_forward(*self._entries, preference == KIRCHHOFF, front)
+        self.pattern = ldl.analyse(rows, columns, front, preference)
 
     def factor(
         self,
@@ -67,6 +72,39 @@ class Augmented:
         whole = (half + half.T - sparse.diags_array(half.diagonal())).tocsr()[kept][:, kept]
         whole.eliminate_zeros()
         return whole
+
+
+@njit(cache=True)
+def _move_branches_forward(rows: Ints, columns: Ints, is_kirchhoff: Bools, front: Ints) -> None:
+    """Put each line with whichever of its buses goes first, which in a mesh may be either.
+
+    Left behind, its current would widen every front in between, once for each parallel cable.
+    """
+    earliest, moved = front.copy(), False
+    for k in range(len(rows)):
+        if is_kirchhoff[rows[k]] and front[rows[k]] < earliest[columns[k]]:
+            earliest[columns[k]], moved = front[rows[k]], True
+    if not moved:
+        return
+    at_home = np.zeros(len(front), np.bool_)  # a coil is not, and stays with its core
+    for k in range(len(rows)):
+        if is_kirchhoff[rows[k]] and front[rows[k]] == front[columns[k]]:
+            at_home[columns[k]] = True
+    for k in range(len(rows)):
+        if (
+            at_home[columns[k]]
+            and front[columns[k]] == front[rows[k]]
+            and not is_kirchhoff[rows[k]]
+        ):
+            earliest[rows[k]] = min(earliest[rows[k]], earliest[columns[k]])
+    # A row follows only if it touches no third bus.
+    for k in range(len(rows)):
+        if front[columns[k]] != front[rows[k]] and front[columns[k]] != earliest[rows[k]]:
+            earliest[rows[k]] = front[rows[k]]
+    for k in range(len(rows)):
+        front[rows[k]] = earliest[rows[k]]
+        if at_home[columns[k]]:
+            front[columns[k]] = earliest[columns[k]]
 
 
 @njit(cache=True)

@@ -12,7 +12,7 @@ from bcdse_opt.measurements.readings import METER
 from bcdse_opt.measurements.snapshot import Snapshot, Structure
 from bcdse_opt.options import HUBER_K
 from bcdse_opt.solvers import hachtel
-from bcdse_opt.solvers.augmented import TYPICAL, Augmented, add_product
+from bcdse_opt.solvers.augmented import KIRCHHOFF, OTHER, READING, TYPICAL, Augmented, add_product
 from bcdse_opt.solvers.covariance import Covariance
 from bcdse_opt.solvers.hachtel import Bounds, Outcome, Point
 from bcdse_opt.solvers.solution import Solution
@@ -84,9 +84,9 @@ class DirectBackend:
         np.maximum.at(row_group, functions.row, circuit.group[functions.a])
         np.maximum.at(row_group, functions.row, circuit.group[functions.b] * (functions.b >= 0))
         groups = np.repeat(circuit.group, 2)
-        preference = np.zeros(self.first_reading + len(functions), int)
-        preference[: self.first_reading] = 2
-        preference[: 2 * len(circuit.nodes)] = 1
+        preference = np.full(self.first_reading + len(functions), READING)
+        preference[: self.first_reading] = OTHER
+        preference[: 2 * len(circuit.nodes)] = KIRCHHOFF
         rows, columns = (
             np.concatenate(part, dtype=np.uint32, casting="unsafe")
             for part in zip(*blocks, strict=True)

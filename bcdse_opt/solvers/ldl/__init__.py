@@ -15,7 +15,6 @@ from scipy import sparse
 
 from bcdse_opt.arrays import Floats, Ints
 from bcdse_opt.solvers.ldl import kernels
-from bcdse_opt.solvers.ldl.ordering import elimination_ranks
 
 PIVOT_THRESHOLD = 1e-4
 
@@ -38,9 +37,8 @@ class Pattern:
         return len(self.position)
 
 
-def analyse(rows: Ints, columns: Ints, groups: Ints, preference: Ints) -> Pattern:
-    """Order the unknowns: by group, group 0 last, and within a group by rising `preference`."""
-    front = elimination_ranks(rows, columns, groups)[groups]
+def analyse(rows: Ints, columns: Ints, front: Ints, preference: Ints) -> Pattern:
+    """Order the unknowns by their front, and within a front by rising `preference`."""
     position, starts = kernels.positions(front, preference)
     entries = kernels.sort_entries(rows, columns, position, front, len(starts) - 1)
     return Pattern(rows, columns, position, starts, *entries)
