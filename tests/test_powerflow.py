@@ -162,6 +162,12 @@ def test_two_generators_on_one_bus_share_their_q_until_one_runs_out():
     assert uneven.sum() == pytest.approx(even.sum())
 
 
+def test_generators_that_hold_one_bus_at_two_voltages_are_named():
+    rivals = [d.generator(f"g{k}", "end", kw=100, hold_pu=1 + k / 50) for k in (0, 1)]
+    with pytest.raises(bo.EstimationError, match=r"hold_pu of generator\.g0, generator\.g1"):
+        bo.power_flow(feeder(rivals), max_iterations=8)
+
+
 @pytest.mark.parametrize("connection", ["wye", "delta"])
 def test_a_generator_with_equal_currents(connection):
     machine = d.generator(

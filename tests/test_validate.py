@@ -7,6 +7,7 @@ import pytest
 from typer.testing import CliRunner
 
 import bcdse_opt as bo
+from bcdse_opt import devices as d
 from bcdse_opt.cli.app import app
 
 DATA = Path(__file__).parents[1] / "data"
@@ -52,6 +53,17 @@ def test_on_the_third_feeder_only_the_estimate_is_within_a_volt_as_the_thesis_ra
     thesis = {"noise": False, "vary": False, "weights": "kva", "load_error_pct": 80}
     summary = bo.validate(*files("overstated_branch"), runs=1, **thesis).summary
     assert summary["max_error"] < 1 < summary["allocation_max_error"]
+
+
+def test_an_off_load_tap_is_scored_when_it_is_estimated():
+    tap = d.TapChanger(step=0.025, low=-2, high=2, position=1)
+    network = d.network(
+        d.source("source", "a", kv=12.47),
+        d.transformer("t", "a", "b", kv=(12.47, 0.48), kva=500, tap=tap),
+        d.load("x", "b", kw=200),
+    )
+    summary = bo.validate(network, runs=2, estimate_taps="all").summary
+    assert (summary["taps"], summary["taps_exact"]) == (2, 2)
 
 
 def test_a_placement_that_gives_no_estimate_is_an_error():

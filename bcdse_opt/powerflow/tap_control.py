@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bcdse_opt.arrays import Floats
+from bcdse_opt.arrays import Floats, labels
 from bcdse_opt.errors import EstimationError, listing
 from bcdse_opt.network.circuit import Circuit
 from bcdse_opt.powerflow.control_steps import whole_steps
@@ -95,7 +95,11 @@ def _reason(newton: Newton, flow: Flow, reached: float) -> str:
             f"stand in parallel{f'; these have no reactance: {names}' if ideal else ''}"
         )
     if flow.failure or not reached:
-        return f"Newton's method did not converge within max_iterations={newton.max_iterations}"
+        reason = f"Newton's method did not converge within max_iterations={newton.max_iterations}"
+        unlimited = labels(newton.controls.names)[np.isinf(newton.controls.high)]
+        if len(unlimited):
+            reason += f". Check the hold_pu of {listing(unlimited)}, or give kvar_limits"
+        return reason
     live = np.flatnonzero(circuit.live[circuit.injection_states])
     v = np.abs(circuit.across(flow.state)[live]) / newton.loads.rated[live]
     weakest = circuit.names[circuit.injections.element[live[v.argmin()]]]

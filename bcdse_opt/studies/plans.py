@@ -31,7 +31,8 @@ def planned_meters(circuit: Circuit, flow: Flow, plan: str) -> pd.DataFrame:
     sites, network, ports = _Sites(circuit, flow), circuit.network, circuit.ports
     terminals = [(k, 1) for k in range(len(network.sources))]
     for element, changer in zip(circuit.taps.element, circuit.taps.changers, strict=True):
-        terminals.append((element, changer.control.winding if changer.control else 2))
+        if changer.automatic:
+            terminals.append((element, changer.control.winding if changer.control else 2))
     terminals = [place for place in dict.fromkeys(terminals) if len(sites.ports_of(*place))]
     buses = [int(circuit.nodes.bus[ports.node[sites.ports_of(*place)[0]]]) for place in terminals]
     buses = list(dict.fromkeys(buses))

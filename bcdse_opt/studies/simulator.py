@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -28,11 +28,19 @@ from bcdse_opt.studies.plans import PLANS, planned_meters
 class Simulator:
     """The circuit, its factorisation and the meters' binding serve every snapshot."""
 
-    def __init__(self, network: Network, placement: Any, taps: str, variation: Variation) -> None:
+    def __init__(
+        self,
+        network: Network,
+        placement: Any,
+        taps: str,
+        variation: Variation,
+        estimate_taps: str | Sequence[str] = (),
+    ) -> None:
         Options(taps=taps)
         self.taps, self.variation = taps, variation
+        switches = SwitchReader(network, estimate_taps)
         if placement is None or (isinstance(placement, str) and placement in PLANS):
-            self._prepare(build_circuit(network))
+            self._prepare(build_circuit(network, switches.asked))
             start = nominal_flow(self.circuit)
             start.power[self.circuit.injections.sign > 0] *= variation.load_scale
             flow = settle(self.newton, start, taps).flow
@@ -44,7 +52,7 @@ class Simulator:
                 placement if isinstance(placement, Placement) else read_placement(placement)
             )
             unread = replace(self.placement.table, value=self.placement.table.value * np.nan)
-            self._prepare(build_circuit(network, SwitchReader(network, ()).read(unread).taps))
+            self._prepare(build_circuit(network, switches.read(unread).taps))
         self.meters = bind(self.circuit, self.placement.table)
         self._per_unit = self._voltage_bases()
         self._statuses = np.full(len(self.meters), np.nan)

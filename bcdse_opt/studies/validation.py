@@ -50,9 +50,8 @@ def validate(
     variation = Variation(vary, load_scale, load_spread_pct, source_spread_pct)
     network = read_network(network)
     # Real taps stand on whole positions, however they are estimated.
-    simulator = Simulator(
-        network, placement, "fixed" if chosen.taps == "fixed" else "integer", variation
-    )
+    true_taps = "fixed" if chosen.taps == "fixed" else "integer"
+    simulator = Simulator(network, placement, true_taps, variation, chosen.estimate_taps)
     circuit, estimator = simulator.circuit, Estimator(network, chosen)
     preparer = Preparer(network, Options(weights=chosen.weights, taps=chosen.taps))
     layout = Layout(circuit)
@@ -62,7 +61,9 @@ def validate(
     for k, settled in enumerate(simulator.truths(truth_rng, np.full(runs, np.nan)), 1):
         flow = settled.flow
         value, sigma = simulator.read(flow, noise_rng if noise else None)
-        table: Any = replace(simulator.placement.table, value=value, sigma=sigma)
+        table = replace(
+            simulator.placement.table, value=value.astype(float), sigma=sigma.astype(float)
+        )
         try:
             result = estimator.run(table)
         except EstimationError as error:
