@@ -14,6 +14,7 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+from shared_bytecode import share_bytecode
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "models" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -45,7 +46,8 @@ def test_samples_are_found():
     [page for page in PAGES if samples(page.read_text(encoding="utf-8"))],
     ids=lambda page: page.relative_to(ROOT).as_posix(),
 )
-def test_the_samples_of_a_page_run(page, tmp_path, monkeypatch):
+def test_the_samples_of_a_page_run(page, tmp_path, tmp_path_factory, monkeypatch):
+    share_bytecode(monkeypatch, tmp_path_factory)
     if feeders := os.environ.get("BCDSE_FEEDERS"):
         monkeypatch.setenv("BCDSE_FEEDERS", str(Path(feeders).resolve()))
     for folder in ("data", "models"):
