@@ -67,12 +67,19 @@ class Estimator:
         """Solve, clean, fix the taps, and say how sure that is."""
         options = self.options
         with self._stage("solve"):
-            snapshot = backend.adopt(snapshot)
+            snapshot = backend.adopt(self._started(backend, snapshot))
             if not options.pseudo_measurements:
                 _require_determined(observability.unmetered_devices(backend, snapshot))
             warm, self.solution = self._warm_start(snapshot), None
-            cleaned = bad_data.solve_clean(backend, snapshot, self.preparer.reallocate, warm)
-            relaxed, covariance = _checked(backend, cleaned.solution), cleaned.covariance
+            cleaned = bad_data.solve_clean(
+                backend,
+                snapshot,
+                lambda s: self._started(backend, self.preparer.reallocate(s)),
+                warm,
+            )
+            relaxed, covariance = cleaned.solution, cleaned.covariance
+            if reason := relaxed.failure or findings.collapse(relaxed):
+                raise _failure(backend, relaxed, reason)
             tested = options.uncertainty or options.bad_data != "off"
             # An edit can leave the state undetermined, and only the covariance would show it.
             editable = not isinstance(backend, DirectBackend)
@@ -86,7 +93,10 @@ class Estimator:
                 solution, taps = (choose_taps or integer_taps)(
                     backend, relaxed, covariance, options.rounding == "joint"
                 )
-                _checked(backend, solution, "with whole tap positions, ")
+                if solution.failure:
+                    raise _failure(
+                        backend, solution, f"with whole tap positions, {solution.failure}"
+                    )
             else:
                 solution, taps = relaxed, continuous_taps(relaxed, covariance)
 
@@ -139,6 +149,18 @@ class Estimator:
             self.options.edit(model)
         return ModelBackend(model, self.options.solver)
 
+    def _started(self, backend: Backend, snapshot: Snapshot) -> Snapshot:
+        """A robust loss gives no curvature far from its optimum: start it from least squares."""
+        if self.options.objective == "wls" or isinstance(backend, DirectBackend):
+            return snapshot
+        structure = replace(snapshot.structure, options=replace(self.options, objective="wls"))
+        own = slice(len(structure.readings))
+        numbers = {name: getattr(snapshot, name)[own] for name in ("value", "sigma", "used")}
+        squares = DirectBackend(structure).solve(replace(snapshot, structure=structure, **numbers))
+        if squares.failure:
+            return snapshot
+        return replace(snapshot, start=squares.state, start_is_solved=True)
+
     def _warm_start(self, snapshot: Snapshot) -> Solution | None:
         """The last solution's voltages and multipliers, unless a power flow has given better."""
         last = self.solution
@@ -164,12 +186,10 @@ class Estimator:
         self._seconds[name] = self._seconds.get(name, 0.0) + perf_counter() - start
 
 
-def _checked(backend: Backend, solution: Solution, when: str = "") -> Solution:
-    """The solution, or an error with the reason and the worst residuals."""
-    if not solution.failure:
-        return solution
+def _failure(backend: Backend, solution: Solution, reason: str) -> EstimationError:
+    """The reason, what is undetermined or implausible, and the worst residuals."""
     snapshot = solution.snapshot
-    lines = [f"{backend.name} found no estimate: {when}{solution.failure}"]
+    lines = [f"{backend.name} found no estimate: {reason}"]
     start = backend.at_start(snapshot)
     if names := observability.undetermined(snapshot, backend.covariance(start)):
         lines.append(f"undetermined: {listing(names)}")
@@ -179,7 +199,7 @@ def _checked(backend: Backend, solution: Solution, when: str = "") -> Solution:
         "worst residuals:",
         *(f"  {x}" for x in findings.worst_residuals(backend.readings, shown)),
     ]
-    raise EstimationError("\n".join(lines))
+    return EstimationError("\n".join(lines))
 
 
 def _require_determined(names: list[str]) -> None:

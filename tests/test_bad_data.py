@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cases import largest_gap, simulated, table
+from cases import DATA, largest_gap, own_feeder, simulated, table
 
 import bcdse_opt as bo
 from bcdse_opt import devices as d
@@ -131,3 +131,14 @@ def test_many_errors_at_once():
     bad.loc[bad.id.isin(rows), "value"] *= np.linspace(1.03, 1.2, 12)
     result = bo.estimate(network, bad, solver="hachtel")
     assert set(status(result)[lambda s: s == "rejected"].index) == set(rows)
+
+
+def test_loads_that_are_wrong_together_cost_no_voltmeter(solver):
+    network, placement = own_feeder("overstated_branch"), DATA / "overstated_branch_meters.csv"
+    exact = bo.simulate(network, placement, vary=False, noise=False)
+    result = bo.estimate(network, exact.meters, solver=solver, weights="kva")
+    assert set(status(result)) == {"ok"}
+    assert any(
+        "as a whole" in text and "load.branch" in text for text in result.summary["warnings"]
+    )
+    assert 120 * (result.voltages.v_pu - exact.truth.voltages.v_pu).abs().max() < 0.5

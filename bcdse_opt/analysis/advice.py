@@ -44,7 +44,8 @@ def advise(solution: Solution, covariance: Covariance, count: int) -> pd.DataFra
             new.append(column / np.sqrt(sigma[row] ** 2 + max((column * form).sum(), 0)))
         return new
 
-    advice, free = [("", "as metered now", *_sizes(doubt))], np.ones(len(names), bool)
+    advice: list[tuple] = [("", "as metered now", *_sizes(doubt))]
+    free = np.ones(len(names), bool)
     for _ in range(min(count, len(names))):
         gain = np.square(sketch).sum(axis=0) / (sigma**2 + variance.clip(0))
         hoped = np.where(free, total(meter, gain, len(names)), -1)

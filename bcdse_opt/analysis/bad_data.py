@@ -21,6 +21,7 @@ REJECT = 4.0
 CRITICAL = 1e-3  # redundancy: an error must pass 125 sigma to be noticed
 UNCHECKED = 1e-7  # below this the normalised residual is rounding error
 FAR_FETCHED = 40.0  # sigmas: a load eight times its guess is less likely than a bad meter
+LOOSENESS = (2.0, 4.0)
 CONFIDENCE = 0.99
 MOST_ROUNDS = 60
 AT_LIMIT_SIGMA = 2.0  # steps
@@ -36,6 +37,7 @@ class Verdicts:
     rivals: dict[int, Ints] = field(default_factory=dict)  # would explain the misfit as well
     normalised: dict[int, float] = field(default_factory=dict)  # before the reading was set aside
     saturated: dict[int, float] = field(default_factory=dict)  # by tap: the limit it rests at
+    looseness: float = 1.0  # multiplies the sigma of every pseudo-measurement
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,13 @@ def rejection_threshold(snapshot: Snapshot) -> float:
     return max(REJECT, -float(special.ndtri((1 - CONFIDENCE) / 2 / max(snapshot.used.sum(), 1))))
 
 
+def scores(solution: Solution, covariance: Covariance) -> Floats:
+    """The residuals of least squares, whose spread is known, also after a robust solve."""
+    if solution.snapshot.structure.options.objective == "wls":
+        return covariance.score
+    return covariance.score_response(solution.residual)
+
+
 def normalised_residuals(score: Floats, redundancy: Floats) -> Floats:
     return np.where(redundancy > UNCHECKED, score / np.sqrt(redundancy.clip(UNCHECKED)), np.nan)
 
@@ -68,24 +77,35 @@ def solve_clean(
     warm: Solution | None = None,
 ) -> Cleaned:
     """Solve with continuous taps, setting readings aside until the rest agree."""
-    options, verdicts = snapshot.structure.options, Verdicts()
-    removes = options.bad_data in ("reject", "clip")
-    threshold = rejection_threshold(snapshot)
+    policy, verdicts = snapshot.structure.options.bad_data, Verdicts()
+    removes, threshold = policy in ("reject", "clip"), rejection_threshold(snapshot)
     history: list[Iteration] = []
-    allocated: dict[frozenset[int], Snapshot] = {frozenset(): snapshot}
+    allocated = (frozenset[int](), snapshot)
 
     def solve(warm: Solution | None) -> Solution:
+        nonlocal allocated
         meters = frozenset(k for k in verdicts.rejected if k < len(snapshot.table))
-        if meters not in allocated:
+        if meters != allocated[0]:
             used = snapshot.used.copy()
             used[list(meters)] = False
-            allocated[meters] = backend.adopt(reallocate(replace(snapshot, used=used)))
-        current = _apply(verdicts, allocated[meters], snapshot)
+            allocated = meters, backend.adopt(reallocate(replace(snapshot, used=used)))
+        current = _apply(verdicts, allocated[1], snapshot)
         solution = backend.solve(current, warm)
         if solution.failure and warm is not None:
             solution = backend.solve(current)
         history.extend(solution.history)
         return solution
+
+    def loosened(solution: Solution) -> Solution | None:
+        """The solution with every load's guess vaguer, if that lets all the meters stay."""
+        for verdicts.looseness in LOOSENESS:
+            trial = solve(solution)
+            if not trial.failure and trial.objective < chi_square_threshold(
+                trial.degrees_of_freedom
+            ):
+                return trial
+        verdicts.looseness = 1.0
+        return None
 
     solution, covariance = solve(warm), None
     if solution.failure and removes and len(wild := _wild_at_start(backend, snapshot)):
@@ -93,25 +113,27 @@ def solve_clean(
         second = solve(None)
         solution = solution if second.failure else second
     restored: set[int] = set()
-    for rounds in range(MOST_ROUNDS):
+    for rounds_left in reversed(range(MOST_ROUNDS)):
         if solution.failure:
             break
         if not _note_saturation(solution, verdicts):
             if not removes:
                 break
             covariance = backend.covariance(solution)
-            if rounds == MOST_ROUNDS - 1 or not (
+            if _loads_err_together(backend, solution, covariance, verdicts) and (
+                vaguer := loosened(solution)
+            ):
+                solution, covariance = vaguer, backend.covariance(vaguer)
+            if not rounds_left or not (
                 _set_aside(backend, solution, covariance, threshold, verdicts)
                 or _review(backend, solution, covariance, threshold, verdicts, restored)
             ):
                 break
         # A gross error leaves a poor start behind, and the fresh allocation is a good one.
-        solution, covariance = (
-            solve(solution if solution.objective < 1e3 + len(snapshot.used) else None),
-            None,
-        )
+        sound = solution.objective < 1e3 + len(snapshot.used)
+        solution, covariance = solve(solution if sound else None), None
 
-    if options.bad_data == "clip" and not solution.failure:
+    if policy == "clip" and not solution.failure:
         sigma, misfit = solution.snapshot.sigma, misfits(solution)
         verdicts.clipped = {
             k: solution.snapshot.value[k] - misfit[k] + SUSPECT * sigma[k] * np.sign(misfit[k])
@@ -123,6 +145,19 @@ def solve_clean(
     return Cleaned(solution, covariance, verdicts, tuple(history))
 
 
+def _loads_err_together(
+    backend: Backend, solution: Solution, covariance: Covariance, verdicts: Verdicts
+) -> bool:
+    """The test fails, mostly on the loads' guesses, and no single reading accounts for that."""
+    limit = chi_square_threshold(solution.degrees_of_freedom)
+    least_squares = solution.snapshot.structure.options.objective == "wls"
+    if not least_squares or verdicts.looseness > 1 or not solution.objective > limit > 0:
+        return False
+    guessed = np.square(solution.residual[backend.readings.origin == PSEUDO]).sum()
+    worst = np.nanmax(np.r_[0, normalised_residuals(covariance.score, covariance.redundancy) ** 2])
+    return guessed > solution.objective / 3 and worst < solution.objective / 2
+
+
 def misfits(solution: Solution) -> Floats:
     """Value less estimate for every reading, whether used or not."""
     quantities, value = solution.snapshot.structure.readings.quantities, solution.snapshot.value
@@ -130,7 +165,7 @@ def misfits(solution: Solution) -> Floats:
 
 
 def _apply(verdicts: Verdicts, snapshot: Snapshot, original: Snapshot) -> Snapshot:
-    if not (verdicts.rejected or verdicts.widened or verdicts.saturated):
+    if not (verdicts.rejected or verdicts.widened or verdicts.saturated or verdicts.looseness > 1):
         return snapshot
     structure = snapshot.structure
     value, sigma, used = snapshot.value.copy(), snapshot.sigma.copy(), original.used.copy()
@@ -139,6 +174,7 @@ def _apply(verdicts: Verdicts, snapshot: Snapshot, original: Snapshot) -> Snapsh
     for tap, limit in verdicts.saturated.items():
         row = structure.tap_prior_rows[tap]
         value[row], sigma[row] = limit, AT_LIMIT_SIGMA
+    sigma[structure.pseudo_rows] *= verdicts.looseness
     for row, wide in verdicts.widened.items():
         sigma[row] = wide
     for row, clipped in verdicts.clipped.items():
@@ -177,12 +213,13 @@ def _set_aside(
 ) -> bool:
     """Take out the worst reading, and with it any further ones that it has no bearing on."""
     snapshot, origin = solution.snapshot, backend.readings.origin
-    score, redundancy = covariance.score.copy(), covariance.redundancy.copy()
+    score, redundancy = scores(solution, covariance).copy(), covariance.redundancy.copy()
+    out = len(verdicts.rejected)
     first = np.nan_to_num(normalised_residuals(score, redundancy))
     taken: list[Floats] = []
 
     def response(row: int) -> Floats:
-        column = covariance.score_response(row)
+        column = covariance.score_response(np.arange(len(score)) == row)
         return column - sum(other * other[row] for other in taken)
 
     def cause(row: int) -> str:
@@ -202,7 +239,7 @@ def _set_aside(
         )
         near = np.flatnonzero((size > max(0.7 * size[worst], SUSPECT)) & (correlation > 0.5))
         tied = near[size[near] ** 2 > min(size[worst] ** 2 - 6, 0.99 * size[worst] ** 2)]
-        plain = [int(k) for k in near if origin[k] == METER and cause(k)]
+        plain = [int(k) for k in near if origin[k] == METER and cause(int(k))]
         absurd = (origin == PSEUDO) & (np.abs(score) > FAR_FETCHED * redundancy)
         if absurd[tied].all() and (origin[near] == METER).any():
             tied = near
@@ -220,6 +257,11 @@ def _set_aside(
         score -= column * score[row] / max(column[row], UNCHECKED)
         redundancy -= taken[-1] ** 2
         redundancy[row] = 0
+    if any(origin[row] == METER for row in list(verdicts.rejected)[out:]):
+        # What was concluded while that meter was in may have been its doing.
+        verdicts.widened.clear()
+        verdicts.saturated.clear()
+        verdicts.looseness = 1.0
     return bool(taken)
 
 
@@ -228,7 +270,7 @@ def _culprit(size: Floats, origin: Ints, tied: Ints, plain: list[int]) -> int:
     if plain:
         return max(plain, key=lambda k: size[k])
     doubted = {PRIOR: 0, METER: 1}
-    return int(max(tied, key=lambda k: (doubted.get(origin[k], 2), size[k])))
+    return int(max(tied, key=lambda k: (doubted.get(int(origin[k]), 2), size[k])))
 
 
 def _review(

@@ -20,6 +20,7 @@ from bcdse_opt.solvers.solution import Solution
 
 STATUSES = labels(["ok", "ignored", "critical", "suspect", "rejected", "clipped"])
 OK, IGNORED, CRITICAL, SUSPECT, REJECTED, CLIPPED = range(len(STATUSES))
+COLLAPSED = 0.8  # of the nominal voltage
 MOST_WARNINGS = 20  # about single readings; the residual table has them all
 
 
@@ -41,7 +42,8 @@ def judge(
     status[:count][(structure.meters.kind == kinds.STATUS) & ~np.isnan(snapshot.table.value)] = OK
     normalised, note = np.full(len(status), np.nan), np.full(len(status), "", object)
     if covariance is not None:
-        normalised = bad_data.normalised_residuals(covariance.score, covariance.redundancy)
+        score = bad_data.scores(solution, covariance)
+        normalised = bad_data.normalised_residuals(score, covariance.redundancy)
         status[snapshot.used & (covariance.redundancy < bad_data.CRITICAL) & (origin == METER)] = (
             CRITICAL
         )
@@ -89,14 +91,37 @@ def judge(
         warnings.append(
             f"{len(told) - MOST_WARNINGS} more readings are in doubt: see the residuals"
         )
+    if verdicts.looseness > 1:
+        pulls = np.abs(solution.residual) * (origin == PSEUDO)
+        farthest = readings.element[np.argsort(-pulls)[: min(np.count_nonzero(pulls), 12)]]
+        warnings.append(
+            "the meters refute the assumed loads as a whole, so their sigmas were multiplied by "
+            f"{verdicts.looseness:g}; the farthest off are {listing(farthest, 12)}"
+        )
     if len(flagged):
         worst_first = flagged[np.argsort(-np.abs(normalised[flagged]))]
         warnings.append(f"suspect meters, worst first: {listing(readings.id[worst_first])}")
-    if 2 * np.count_nonzero(status[:count] >= REJECTED) > max(
-        np.count_nonzero(status[:count] != IGNORED), 2
-    ):
+    counts = np.bincount(status[:count], minlength=len(STATUSES))
+    if 2 * counts[REJECTED:].sum() > max(count - counts[IGNORED], 2):
         warnings.append("most meters were rejected: check the feeder, its switches and the units")
     return Findings(normalised, STATUSES[status], note, warnings)
+
+
+def collapse(solution: Solution) -> str:
+    """A load that is assumed far too large drags the estimate to the edge of voltage collapse."""
+    snapshot = solution.snapshot
+    circuit, pseudo, rows = (
+        snapshot.circuit,
+        snapshot.structure.pseudo,
+        snapshot.structure.pseudo_rows,
+    )
+    halved = (pseudo.readings.kind == "p") & (
+        snapshot.used & (2 * solution.estimate < snapshot.value)
+    )[rows]
+    branch = pseudo.subject[halved]
+    across, nominal = (np.abs(circuit.across(x)[branch]) for x in (solution.state, circuit.nominal))
+    names = listing(circuit.names[circuit.injections.element[branch[across < COLLAPSED * nominal]]])
+    return names and f"the feeder cannot carry the power assumed for {names}"
 
 
 def implausible_readings(readings: Readings, solution: Solution, most: int = 5) -> list[str]:

@@ -74,7 +74,8 @@ def circuit_parts(circuit: Circuit) -> Parts:
     impedances, sources = _rows(circuit.impedance), circuit.sources
     conductors: tuple[dict[Key, Conductor], ...] = ({}, {})
     for k, tree in zip(wires.tolist(), in_tree, strict=True):
-        source = (*keys[k], complex(sources.phasor[k])) if k < len(sources.phasor) else None
+        element, phase = keys[k]
+        source = (element, phase, complex(sources.phasor[k])) if k < len(sources.phasor) else None
         coupled = [(n + j, z) for j, z in impedances[k]]
         conductors[not tree][keys[k]] = Conductor(n + k, start[k], finish[k], coupled, source)
 

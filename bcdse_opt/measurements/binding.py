@@ -182,7 +182,7 @@ def _look_up(circuit: Circuit, table: MeterTable, problems: _Problems) -> tuple[
             bare.setdefault(full.partition(".")[2], []).append(k)
         for tap, owner in zip(circuit.taps.names, circuit.taps.element, strict=True):
             bare.setdefault(tap, [owner])
-        for k in rest:
+        for k in rest.tolist():
             text, found = given[k], bare.get(given[k], [])
             if len(found) == 1:
                 name[k] = known[found[0]]
@@ -222,7 +222,7 @@ def _taps(
 ) -> Ints:
     tap, causes = np.full(len(table), -1), {}
     index = {name: k for k, name in enumerate(circuit.taps.names)}
-    for k in np.flatnonzero((table.kind == kinds.TAP) & ~problems.refused):
+    for k in np.flatnonzero((table.kind == kinds.TAP) & ~problems.refused).tolist():
         owner, text = circuit.elements[element[k]], table.elements[table.element[k]]
         if not isinstance(owner, Transformer) or not owner.taps:
             causes[k] = f"{circuit.names[element[k]]} has no tap changer"

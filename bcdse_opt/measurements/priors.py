@@ -81,7 +81,8 @@ def set_points(circuit: Circuit) -> Assumptions:
 
     A relay on the lowest or highest of several phases gives none: which phase is not known.
     """
-    terms, subject, controls = Terms(circuit), [], []
+    terms, controls = Terms(circuit), []
+    subject: list[int] = []
     for k, changer in enumerate(circuit.taps.changers):
         control = changer.control
         if control and (control.combine == "mean" or len(control.cores) == 1):
@@ -131,7 +132,8 @@ def sensed_voltages(circuit: Circuit, tap: int, control: TapControl) -> Quantiti
 
 def generator_limits(circuit: Circuit) -> Limits:
     """Limits on each generator's total P and Q, and the equality of its branch currents."""
-    terms, names, bounds = Terms(circuit), [], []
+    terms, bounds = Terms(circuit), []
+    names: list[tuple[str, str]] = []
     generators = circuit.network.generators
     for element, generator in enumerate(generators, len(circuit.elements) - len(generators)):
         if not (generator.kw_limits or generator.kvar_limits or generator.equal_currents):

@@ -101,7 +101,8 @@ def pseudo_measurements(
     q_spread = options.ratio_error_pct * np.maximum(np.abs(ratio), LEAST_RATIO)
     q_spread = np.where(reactive | (kva == 0), p_spread, q_spread)
 
-    blocks = []  # (subjects, kind, sized by Q, spread, and the terms: row, injection, weight)
+    # Each holds subjects, a kind, which are sized by Q, spreads, and terms: row, injection, weight.
+    blocks: list[tuple] = []
     for cover, kind, part, spread, by_q in (
         (size, "p", np.ones(len(kva), complex), p_spread / 300, np.zeros(len(kva), bool)),
         (shape, "q_ratio", -1j - ratio, q_spread / 300, reactive),

@@ -10,7 +10,7 @@ import numpy as np
 
 from bcdse_opt.errors import InputError, nearest
 from bcdse_opt.measurements.table import STATUS, TAP, MeterTable
-from bcdse_opt.network.elements import Line, Network, Transformer, key, phase_name, tap_key
+from bcdse_opt.network.elements import Element, Line, Network, Transformer, key, phase_name, tap_key
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,8 @@ class SwitchReader:
     def _find(self, text: str) -> Any:
         if not self._named:
             network = self.network
-            for element in (*network.lines, *network.shunts, *network.transformers):
+            named: tuple[Element, ...] = (*network.lines, *network.shunts, *network.transformers)
+            for element in named:
                 self._named[element.name] = self._named[key(element)] = element
             self._named |= {tap_key(t, c): t for t in network.transformers for c in t.taps}
         return self._named.get(text)

@@ -7,6 +7,7 @@ ampere-turns for the first coil of a core and the volts per turn for each other 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -44,7 +45,8 @@ class Equations:
         step = circuit.taps.step[self.tap]
         ratio = 1 + step * state[circuit.taps.first + self.tap].real
         term = self.value[tapped] * ratio**self.power * state[self.column[tapped]]
-        return term, term * self.power * step / ratio
+        slope: Any = term * self.power * step / ratio
+        return term, slope
 
 
 def build_equations(circuit: Circuit) -> Equations:

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from bcdse_opt.arrays import Bools, Complexes, Floats, Ints, Labels, labels, offsets, runs
 from bcdse_opt.errors import InputError
-from bcdse_opt.network.elements import Element, Matrix, Network, key, tap_key
+from bcdse_opt.network.elements import Element, Generator, Load, Matrix, Network, key, tap_key
 
 Triplets = tuple[Ints, Ints, Complexes]
 
@@ -230,9 +230,9 @@ def _cores(
         pair = first_x[owner[a]] + i * count[owner[a]] - i * (i + 1) // 2 + j - i - 1
         return np.where(i == j, 0, resistance[a] + resistance[b] + 1j * reactance[pair * (i != j)])
 
-    a, k = runs(np.where(place > 0, count[owner] - 1, 0))
+    a, later = runs(np.where(place > 0, count[owner] - 1, 0))
     primary = a - place[a]
-    b = primary + 1 + k
+    b = primary + 1 + later
     percent = (short_circuit(primary, a) + short_circuit(primary, b) - short_circuit(a, b)) / 2
     coil_data = {
         "coil_core": core,
@@ -256,7 +256,7 @@ def _shunts(network: Network, ends: _Ends, first: int) -> Triplets:
 
 
 def _injections(network: Network, ends: _Ends, first: int) -> tuple[tuple[Ints, Ints], Complexes]:
-    devices = (*network.loads, *network.generators)
+    devices: tuple[Load | Generator, ...] = (*network.loads, *network.generators)
     kw, kvar = [d.kw for d in devices], [d.kvar for d in devices]
     width = _sizes([d.branches for d in devices])
     _require(

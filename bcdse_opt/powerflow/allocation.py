@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bcdse_opt.arrays import Bools, Complexes, Floats, Ints
+from bcdse_opt.arrays import Bools, Complexes, Floats, Ints, total
 from bcdse_opt.measurements import table as kinds
 from bcdse_opt.measurements.binding import Meters
 from bcdse_opt.measurements.priors import Assumptions
@@ -139,7 +139,8 @@ class _Run:
         below = np.zeros((2, len(drives[0])))
         for reach, g, size in zip(below, gauges, sizes, strict=True):
             reach[g.rows] = (size @ g.zones.below)[g.gauge]
-        on_loop = drives[0] & self.free_p.any()
+        # Meters on loops also see circulating current, so they count only if there is no other.
+        on_loop = drives[0] & (self.free_p.any() and not below[0].any())
         on_loop[gauges[0].rows] = False
         believed = list(drives)
 
@@ -149,9 +150,8 @@ class _Run:
             self._flow_step(state, power)
             miss, noise, flow = misses.at(state, power.sum())
             # On a loop, a meter's own flow stands in for the load below it.
-            reach_p = np.where(
-                on_loop, np.abs(flow) / level * (flow.real > 0.5 * np.abs(flow)), below[0]
-            )
+            mostly_real = flow.real > 0.5 * np.abs(flow)
+            reach_p = np.where(on_loop, flow.real / level * mostly_real, below[0])
             reach_q = below[1] * level
             implied, tilted = level + miss / reach_p, tilt + miss / reach_q
             # A gauge that is mostly noise, or mostly metered loads, says little of the level.
@@ -281,5 +281,5 @@ def _median(values: Floats, weights: Floats, within: tuple[float, float], defaul
     if not kept.any():
         return default
     values, which = np.unique(values[kept], return_inverse=True)
-    weights = np.bincount(which, weights[kept])
+    weights = total(which, weights[kept], len(values))
     return float(np.interp(weights.sum() / 2, np.cumsum(weights) - weights / 2, values))

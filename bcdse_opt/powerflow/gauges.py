@@ -58,6 +58,8 @@ class Misses:
         self.node, self.current = circuit.ports.node[port], circuit.ports.current[port]
         self.sign = np.ones(len(flows))
         self.sign[self.row] = supply.sign[port]
+        self.on_loop = np.zeros(len(flows), bool)
+        self.on_loop[self.row] = ~supply.radial[port] & supply.is_phase[self.node]
         kind = np.where(flows, meters.kind, -1)
         self.is_p, self.is_q, self.is_i, self.is_s, self.is_pf = (
             kind == k for k in (kinds.P, kinds.Q, kinds.I, kinds.S, kinds.PF)
@@ -71,15 +73,17 @@ class Misses:
     def at(self, state: Complexes, demand: complex) -> tuple[Floats, Floats, Complexes]:
         """The P or Q missing below each meter, that figure's sigma, and the meter's flow."""
         through = state[self.node] * np.conj(self.current @ state)
-        flow = self.sign * total(self.row, through, len(self.sign))
+        flow = total(self.row, through, len(self.sign))
+        sign = np.where(self.on_loop, np.copysign(1, flow.real), self.sign)
+        flow *= sign
         reading = self.reading * np.where(self.is_i, np.abs(state[self.meter_node]), 1)
         # How fast a magnitude grows with the load; it falls where the flow is reversed.
         heading = demand / demand.real if demand.real > 0 else 1
         slope = (np.exp(-1j * np.angle(flow)) * heading).real
         sized = (self.is_i | self.is_s) * np.clip(5 * slope - 0.5, 0, 1)
         miss = (
-            self.is_p * (self.sign * reading - flow.real)
-            + self.is_q * (self.sign * reading - flow.imag)
+            self.is_p * (sign * reading - flow.real)
+            + self.is_q * (sign * reading - flow.imag)
             + sized * (reading - np.abs(flow)) / np.maximum(slope, 0.7)
             + self.is_pf * (flow.real * self.tangent - flow.imag)
         )

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from bcdse_opt.arrays import Floats, Ints
+from bcdse_opt.arrays import Bools, Floats, Ints
 from bcdse_opt.solvers.augmented import Augmented
 from bcdse_opt.solvers.ldl import Factor
 
@@ -64,10 +64,10 @@ class Covariance:
         forms = sparse.csr_array((self.sigma[used], (used, self.row[used])), shape=shape)
         return np.maximum(-self.factor.inverse_forms(forms), 0)
 
-    def score_response(self, reading: int) -> Floats:
-        """The covariance of every score with this reading's."""
-        rhs = np.zeros(self.factor.pattern.size)
-        rhs[self.row[reading]] = -self.sigma[reading]
+    def score_response(self, weights: Floats | Bools) -> Floats:
+        """The covariance of every score with this weighted sum of them."""
+        rhs, used = np.zeros(self.factor.pattern.size), self.row >= 0
+        rhs[self.row[used]] = -(self.sigma * weights)[used]
         return np.where(self.row >= 0, self.factor.solve(rhs)[self.row] * self.sigma, 0)
 
     def _in_matrix(self, forms: sparse.csr_array) -> sparse.csr_array:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bcdse_opt.arrays import Complexes, Floats, Ints
+from bcdse_opt.arrays import Bools, Complexes, Floats, Ints
 from bcdse_opt.measurements import quantities as shapes
 from bcdse_opt.measurements.readings import METER
 from bcdse_opt.measurements.snapshot import Snapshot, Structure
@@ -15,6 +15,7 @@ from bcdse_opt.solvers import hachtel
 from bcdse_opt.solvers.augmented import KIRCHHOFF, OTHER, READING, TYPICAL, Augmented, add_product
 from bcdse_opt.solvers.covariance import Covariance
 from bcdse_opt.solvers.hachtel import Bounds, Outcome, Point
+from bcdse_opt.solvers.ldl import Factor
 from bcdse_opt.solvers.solution import Solution
 
 NO_CURVATURE = (np.zeros(0, int), np.zeros(0, int))
@@ -28,6 +29,12 @@ class DirectBackend:
     """
 
     name = "hachtel"
+    scale: Floats
+    watch: Floats
+    limited: Floats
+    variance: Floats
+    active: Bools
+    absolute: Bools
 
     def __init__(self, structure: Structure) -> None:
         self.structure, self.readings = structure, structure.readings
@@ -103,8 +110,8 @@ class DirectBackend:
         watch[circuit.phasors :, 1] = watch[structure.held, 0] = 0
         watch[taps.state, 0] *= np.abs(taps.step)
         self._movable = watch.ravel()
-        self._closed = None
-        self._kept: Outcome | None = None
+        self._closed: Bools | None = None
+        self._kept: Factor | None = None
         self._kept_shape = b""
 
     def adopt(self, snapshot: Snapshot) -> Snapshot:
@@ -118,11 +125,9 @@ class DirectBackend:
         restart = (
             warm.restart if warm is not None and isinstance(warm.restart, np.ndarray) else None
         )
-        outcome = hachtel.solve(
-            self, x, self.structure.options.max_iterations, kept and kept.factor, restart
-        )
+        outcome = hachtel.solve(self, x, self.structure.options.max_iterations, kept, restart)
         plain = not outcome.failure and not outcome.multipliers[self.bounds.row].any()
-        self._kept, self._kept_shape = (outcome if plain else None), shape
+        self._kept, self._kept_shape = (outcome.factor if plain else None), shape
         return self._solution(outcome)
 
     def at_start(self, snapshot: Snapshot) -> Solution:

@@ -113,8 +113,9 @@ def integer_taps(
         error = choices - position[free[members]]
         probability[free[members]] = (weight @ (error == 0)).clip(max=1)
         doubt[np.ix_(members, members)] = error.T @ (weight[:, None] * error)
-    changes = {"position": position, "probability": probability, "rounded": free, "doubt": doubt}
-    return chosen, replace(relaxed, **changes, history=history)
+    return chosen, TapEstimate(
+        position, relaxed.continuous, relaxed.sigma, probability, free, doubt, history
+    )
 
 
 def candidates(centre: Floats, spread: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:

@@ -72,7 +72,9 @@ class Nlp:
 
     def _compile(self) -> None:
         column = self.column
-        counts, columns, slopes, constants = [], [], [], []
+        counts, constants = [], []
+        columns: list[int] = []
+        slopes: list[Any] = []
         products: list[tuple[int, int, int]] = []
         weights, lower, upper, remainders = [], [], [], []
         goal = self.objective.expr if self.objective.sense == pyo.minimize else -self.objective.expr

@@ -56,7 +56,8 @@ def compare(network: Any, meters: Any, **options: Any) -> Comparison:
     for module in ("formulation.builder", "solvers.modelled", "solvers.ipopt"):
         import_module(f"bcdse_opt.{module}")  # now, so that it is not timed
     results: dict[str, Result] = {}
-    matrix, pattern = {}, None
+    matrix: dict[str, float] = {}
+    pattern = None
     for solver in ("ipopt", "hachtel"):
         estimator = Estimator(network, replace(chosen, solver=solver))
         try:
