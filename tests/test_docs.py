@@ -1,7 +1,7 @@
 """The samples of the manual run as printed.
 
 A page's Python samples share a namespace. They and its `bcdse` commands run in the page's order, in
-a temporary folder with copies of data/ and models/.
+a temporary folder with copies of data/, models/ and docs/.
 """
 
 import os
@@ -19,6 +19,7 @@ from shared_bytecode import share_bytecode
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "models" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(r"^ *```(\w*)[^\n]*\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
+ELSEWHERE = re.compile(r"\b(?:tcp|tls)://(?!127\.0\.0\.1\b|localhost\b)")
 
 
 def samples(text):
@@ -50,7 +51,7 @@ def test_the_samples_of_a_page_run(page, tmp_path, tmp_path_factory, monkeypatch
     share_bytecode(monkeypatch, tmp_path_factory)
     if feeders := os.environ.get("BCDSE_FEEDERS"):
         monkeypatch.setenv("BCDSE_FEEDERS", str(Path(feeders).resolve()))
-    for folder in ("data", "models"):
+    for folder in ("data", "models", "docs"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
@@ -60,6 +61,9 @@ def test_the_samples_of_a_page_run(page, tmp_path, tmp_path_factory, monkeypatch
     for line, language, source in samples(page.read_text(encoding="utf-8")):
         if "BCDSE_FEEDERS" in source and not feeders:
             continue
+        assert not ELSEWHERE.search(source), (
+            f"{page.name}:{line} names another machine, so it is not run: fence it as `text`"
+        )
         ran += 1
         if language == "python":
             # The blank lines make a traceback give the line of the page.

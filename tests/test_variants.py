@@ -115,11 +115,12 @@ def test_nodal_voltages_tend_to_the_default_as_the_virtual_readings_tighten(solv
     network, simulated = case(ROOT / "data" / "regulated_loop.json")
     default = bo.estimate(network, simulated.meters, solver=solver)
     gaps = []
-    for sigma in (1.0, 0.1):
+    for sigma in (0.1, 0.05):  # far below the meters' sigmas, where the gap goes with sigma^2
         edit = variant("nodal_voltages", sigma_kva=sigma)
         model = bo.build_model(network, simulated.meters, edit=edit)
         gaps.append(volts_apart(bo.solve(model, solver=solver), default))
-    assert 0 < gaps[1] < min(gaps[0] / 50, 1e-3)  # the leak goes with sigma squared
+    assert gaps[0] < 1e-3
+    assert gaps[0] / gaps[1] == pytest.approx(4, rel=0.05)
     assert not any(law.active for line in bm.lines(model).values() for law in line.laws)
     assert not model.kcl["bus4", "a", "re"].active
     assert model.kcl["bus1", "a", "re"].active
