@@ -78,6 +78,13 @@ def test_a_manifest_as_windows_saves_it(tmp_path):
     assert members[0].meters == tmp_path / "m" / "1.csv"
 
 
+def test_a_code_page_that_cannot_be_guessed_is_asked_for(tmp_path):
+    (tmp_path / "m.csv").write_text(HEADER + "Север.dss,a.csv\n", encoding="cp1251")
+    with pytest.raises(bo.InputError, match=r"row 2.*--encoding"):
+        read_manifest(tmp_path / "m.csv")
+    assert read_manifest(tmp_path / "m.csv", "cp1251")[0].name == "Север"
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [

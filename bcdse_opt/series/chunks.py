@@ -123,9 +123,9 @@ def _stacked(solved: list[tuple[Any, Result]]) -> dict[str, pd.DataFrame]:
     times, tables = pd.Index([time for time, _ in solved]), {}
     for name in TABLES if solved else ():
         frames = [getattr(result, name) for _, result in solved]
-        table = pd.concat(frames, ignore_index=True)
-        # As a Series, the column is not searched again for its type.
+        # As a Series, the column is neither copied nor searched again for its type.
         column = times.array.repeat([len(frame) for frame in frames])
-        table.insert(0, "time", pd.Series(column, dtype=times.dtype, copy=False))
-        tables[name] = table
+        time = pd.Series(column, dtype=times.dtype, copy=False)
+        rest = pd.concat(frames, ignore_index=True)
+        tables[name] = pd.DataFrame({"time": time, **dict(rest.items())}, copy=False)
     return tables

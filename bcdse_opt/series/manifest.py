@@ -10,6 +10,7 @@ from pathlib import Path
 
 from bcdse_opt.errors import InputError, listing
 from bcdse_opt.io.cells import text
+from bcdse_opt.io.delimited import ENCODING_OPTION
 from bcdse_opt.io.folders import FilePath
 from bcdse_opt.io.meter_files import open_sheet
 from bcdse_opt.io.sheet import Record, Sheet, grids
@@ -44,7 +45,7 @@ def read_manifest(path: FilePath, encoding: str | None = None) -> list[Member]:
     findings.raise_faults()
     if not rows:
         raise InputError(f"{sheet.source}: it lists no feeders")
-    if faults := _faults(rows):
+    if faults := _garbled(rows, sheet) or _faults(rows):
         raise InputError("\n".join(f"{sheet.source}, {fault}" for fault in faults[:20]))
     files = [
         {name: _located(cell, path.parent) for name, cell in row.items() if cell and name != "name"}
@@ -72,6 +73,16 @@ def _columns(sheet: Sheet) -> dict[str, int]:
             found = listing(filter(None, map(text, sheet.header)))
             raise InputError(f"{sheet.where}: there is no column named '{name}' among {found}")
     return {name: headings.index(name) for name in (*_REQUIRED, *_OPTIONAL) if name in headings}
+
+
+def _garbled(rows: dict[int, dict[str, str]], sheet: Sheet) -> list[str]:
+    """Western text has an accent here and there. A run of them means another code page."""
+    return [
+        f"row {row}: '{cell}' looks garbled; name the code page with {ENCODING_OPTION}"
+        for row, cells in rows.items()
+        for cell in cells.values()
+        if sheet.guessed_encoding and re.search(r"[^\x00-\x7f]{3}", cell)
+    ]
 
 
 def _faults(rows: dict[int, dict[str, str]]) -> list[str]:

@@ -15,6 +15,7 @@ from bcdse_opt.series.chunks import Piece
 # Page's cumulative sum, in sigmas. Capping each residual means that it takes six snapshots.
 TOLERATED, CAP, ALARM = 1.0, 3.0, 12.0
 FROZEN_REPORTS = 8
+SAME = 1e-4  # sigmas; readings that were computed differ in their last digits
 MOVED = 3.0  # sigmas that the estimate must move under a frozen reading, unless
 LIVELY = 0.3  # meters of that kind repeat themselves less often than this
 
@@ -101,15 +102,15 @@ class Watch:
         self, k: int, slot: Ints, value: Floats, estimate: Floats, sigma: Floats
     ) -> None:
         last, low, high, reports, repeats = self._state[:, slot]
-        anew = (value != last) | (reports == 0)
+        anew = (np.abs(value - last) > SAME * sigma) | (reports == 0)
         low = np.where(anew, estimate, np.minimum(low, estimate))
         high = np.where(anew, estimate, np.maximum(high, estimate))
         self._state[:, slot] = value, low, high, reports + 1, repeats + ~anew
         count = np.where(anew, 0, self._now["count"][2, slot]) + 1
         # A whole score is a length. Its half marks that the estimate moved meanwhile, without
         # which a run of zeros is only a generator at rest.
-        moved = high - low > MOVED * sigma
-        self._extend(2, k, slot, anew, np.where(moved, count + 0.5, count * (value != 0)), value)
+        moved, at_rest = high - low > MOVED * sigma, np.abs(value) <= SAME * sigma
+        self._extend(2, k, slot, anew, np.where(moved, count + 0.5, count * ~at_rest), value)
 
     def _extend(
         self, row: int, k: int, slot: Ints, anew: Any, score: Floats, summand: Floats
