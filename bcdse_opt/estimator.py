@@ -141,13 +141,17 @@ class Estimator:
     def _new_backend(self, snapshot: Snapshot) -> Backend:
         if self.options.solver == "hachtel" and self.options.edit is None:
             return DirectBackend(snapshot.structure)
+        from pyomo.common.gc_manager import PauseGC
+
         from bcdse_opt.formulation.builder import model_of
         from bcdse_opt.solvers.modelled import ModelBackend
 
-        model = model_of(snapshot, self.preparer)
-        if self.options.edit is not None:
-            self.options.edit(model)
-        return ModelBackend(model, self.options.solver)
+        # The collector would otherwise walk the new model over and over, and free nothing.
+        with PauseGC():
+            model = model_of(snapshot, self.preparer)
+            if self.options.edit is not None:
+                self.options.edit(model)
+            return ModelBackend(model, self.options.solver)
 
     def _started(self, backend: Backend, snapshot: Snapshot) -> Snapshot:
         """A robust loss gives no curvature far from its optimum: start it from least squares."""

@@ -3,7 +3,7 @@
 BCDSE_FEEDERS=... python benchmarks/accuracy.py [ipopt|hachtel]
 
 Each run draws new loads, source voltage and noise. It is then estimated again with three gross
-errors: two voltmeters at 1.06 and 0.92 of their value, and the largest line or regulator P reversed.
+errors: two voltmeters at 1.06 and 0.92 of their value, and the largest branch P reversed.
 """
 
 import sys

@@ -53,7 +53,8 @@ def against_opendss(master: Path, meters: Path, folder: Path) -> None:
         ratio = seconds[solver] / seconds["opendss"]
         print(f"  {solver}: {seconds[solver]:.2f} s, {ratio:.1f} times OpenDSS ({stages})")
 
-    script = f"import opendssdirect as d; d.Text.Commands(['redirect \"{master}\"', 'set maxiterations=100 maxcontroliter=100', 'solve'])"
+    commands = [f'redirect "{master}"', "set maxiterations=100 maxcontroliter=100", "solve"]
+    script = f"import opendssdirect as dss; dss.Text.Commands({commands!r})"
     theirs = min(whole_process("-c", script) for _ in range(3))[0]
     print(f"As new processes, imports and writing included. OpenDSS takes {theirs:.2f} s")
     for solver in results:

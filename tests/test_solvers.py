@@ -46,9 +46,9 @@ def test_one_optimum_where_a_tap_limit_binds():
 
 
 def test_hachtel_loads_neither_pyomo_nor_ipopt():
+    files = str(DATA / "demo.json"), str(DATA / "demo_meters.csv")
     code = (
-        "import sys, bcdse_opt as bo\n"
-        f"bo.estimate({str(DATA / 'demo.json')!r}, {str(DATA / 'demo_meters.csv')!r}, solver='hachtel')\n"
+        f"import sys, bcdse_opt as bo; bo.estimate(*{files!r}, solver='hachtel')\n"
         "print([name for name in ('pyomo', 'cyipopt', 'casadi') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

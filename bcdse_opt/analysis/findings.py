@@ -150,7 +150,8 @@ def describe(readings: Readings, solution: Solution, row: int) -> str:
     value, estimate = snapshot.value[row], solution.estimate[row]
     place = " ".join(filter(None, (kind, "on", readings.element[row], readings.phase[row])))
     if row >= len(snapshot.table):
-        return f"{readings.id[row]} ({value:.5g} assumed, {estimate:.5g} estimated)"
+        how = "read" if readings.origin[row] == METER else "assumed"
+        return f"{readings.id[row]} ({value:.5g} {how}, {estimate:.5g} estimated)"
     if kind == "pf":
         estimate = power_factor(estimate)
     value = snapshot.table.value[row] if kind == "pf" else value

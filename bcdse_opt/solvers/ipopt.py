@@ -15,7 +15,7 @@ from bcdse_opt.threads import one_thread
 OPTIONS: dict[str, Any] = {
     "print_level": 0,
     "sb": "yes",
-    "tol": 1e-7,
+    "tol": 1e-6,  # in sigmas of a residual
     "constr_viol_tol": 1e-10,
     "compl_inf_tol": 1e-7,
     "dual_inf_tol": 1e3,
@@ -31,9 +31,8 @@ OPTIONS: dict[str, Any] = {
     "warm_start_bound_push": 1e-2,
     "warm_start_slack_bound_push": 1e-2,
     "warm_start_mult_bound_push": 1e-5,
-    "mumps_pivot_order": 0,
-    "mumps_permuting_scaling": 0,
-    "mumps_scaling": 0,
+    "min_refinement_steps": 0,
+    "mumps_pivot_order": 6,  # minimum degree: nested dissection is slow on a tree
     "mumps_pivtol": 1e-3,  # the default loses the voltage to ground of a delta feeder
     "mumps_mem_percent": 100,
 }

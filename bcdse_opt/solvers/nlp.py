@@ -11,15 +11,12 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core.base.var import VarData
-from pyomo.core.expr import numeric_expr as nodes
-from pyomo.repn import generate_standard_repn
 
 from bcdse_opt.arrays import Floats, Ints, total
 from bcdse_opt.errors import InputError, listing
+from bcdse_opt.solvers.polynomial import Terms
 from bcdse_opt.solvers.remainder import Remainder
 
-_SUMS = (nodes.LinearExpression, nodes.SumExpression)
 _KNOWN = {
     *(pyo.Block, pyo.Constraint, pyo.Expression, pyo.Objective, pyo.Param, pyo.RangeSet),
     *(pyo.Set, pyo.SetOf, pyo.Suffix, pyo.Var, pyo.BuildAction, pyo.BuildCheck),
@@ -71,40 +68,31 @@ class Nlp:
         self.refresh()
 
     def _compile(self) -> None:
-        column = self.column
-        counts, constants = [], []
-        columns: list[int] = []
-        slopes: list[Any] = []
-        products: list[tuple[int, int, int]] = []
-        weights, lower, upper, remainders = [], [], [], []
+        terms, constants, counts = Terms(self.column), [], []
+        lower, upper, remainders = [], [], []
         goal = self.objective.expr if self.objective.sense == pyo.minimize else -self.objective.expr
         rows = [constraint.to_bounded_expression() for constraint in self.constraints]
         for row, (low, body, high) in enumerate([*rows, (None, goal, None)]):
             lower.append(-np.inf if low is None else low)
             upper.append(np.inf if high is None else high)
-            before = len(columns)
-            if _collect_linear(body, 1.0, column, columns, slopes):
-                constants.append(0.0)
-            else:
-                del columns[before:], slopes[before:]
-                terms = generate_standard_repn(body, compute_values=False, quadratic=True)
-                columns += [column[id(variable)] for variable in terms.linear_vars]
-                slopes += terms.linear_coefs
-                for a, b in terms.quadratic_vars:
-                    products.append((row, column[id(a)], column[id(b)]))
-                weights += terms.quadratic_coefs
-                constants.append(terms.constant)
-                if terms.nonlinear_expr is not None:
-                    remainders.append((row, terms.nonlinear_expr))
-            counts.append(len(columns) - before)
+            constant, remainder = terms.add_row(body)
+            constants.append(constant)
+            counts.append((len(terms.columns), len(terms.pairs)))
+            if remainder is not None:
+                remainders.append((row, remainder))
 
-        self._numbers = [_Numbers(x) for x in (slopes, weights, constants, lower, upper)]
+        numbers = (terms.slopes, terms.weights, constants, lower, upper)
+        self._numbers = [_Numbers(items) for items in numbers]
         self._slopes, self._weights, self._constants, self.lower, self.upper = (
             numbers.array for numbers in self._numbers
         )
-        self._linear = np.repeat(np.arange(len(counts)), counts), np.array(columns, int)
-        row_of, a, b = self._products = tuple(np.array(products, int).reshape(-1, 3).T)
-        self.remainder = rest = Remainder(remainders, column, self.name)
+        linear_row, row_of = (
+            np.repeat(np.arange(len(counts)), n) for n in np.diff(counts, axis=0, prepend=0).T
+        )
+        self._linear = linear_row, np.array(terms.columns, int)
+        a, b = np.array(terms.pairs, int).reshape(-1, 2).T
+        self._products = row_of, a, b
+        self.remainder = rest = Remainder(remainders, self.column, self.name)
         self.jacobian_pattern: tuple[Ints, Ints] = (
             np.concatenate([self._linear[0], row_of, row_of, rest.jacobian_pattern[0]]),
             np.concatenate([self._linear[1], a, b, rest.jacobian_pattern[1]]),
@@ -146,27 +134,6 @@ class Nlp:
         row_of, a, b = self._products
         quadratic = multipliers[row_of] * self._weights * (1 + (a == b))
         return np.concatenate([quadratic, self.remainder.hessian(x, multipliers)])
-
-
-def _collect_linear(
-    node: Any, sign: float, column: dict[int, int], columns: list[int], slopes: list[Any]
-) -> bool:
-    """Gather a plain sum of variables times numbers, several times faster than Pyomo does."""
-    for term in node.args if type(node) in _SUMS else (node,):
-        kind = type(term)
-        if kind is nodes.MonomialTermExpression:
-            slope, variable = term.args
-            columns.append(column[id(variable)])
-            slopes.append(slope if sign > 0 else -slope)
-        elif kind is VarData:
-            columns.append(column[id(term)])
-            slopes.append(sign)
-        elif kind is nodes.NegationExpression:
-            if not _collect_linear(term.args[0], -sign, column, columns, slopes):
-                return False
-        elif kind not in _SUMS or not _collect_linear(term, sign, column, columns, slopes):
-            return False
-    return True
 
 
 def _refuse_unknown_components(model: Any) -> None:

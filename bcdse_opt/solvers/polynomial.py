@@ -1,0 +1,67 @@
+"""The linear and quadratic terms of Pyomo expressions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyomo.core.base.var import VarData
+from pyomo.core.expr import numeric_expr as nodes
+from pyomo.repn import generate_standard_repn
+
+_SUMS = (nodes.LinearExpression, nodes.SumExpression)
+
+
+class Terms:
+    """Rows laid end to end. A slope or weight may be an expression in mutable parameters."""
+
+    def __init__(self, column: dict[int, int]) -> None:
+        self.column = column  # of each variable, by its id
+        self.columns: list[int] = []
+        self.slopes: list[Any] = []
+        self.pairs: list[tuple[int, int]] = []
+        self.weights: list[Any] = []
+
+    def add_row(self, body: Any) -> tuple[Any, Any]:
+        """Append an expression's terms, and return its constant and what is not quadratic."""
+        linear, quadratic, column = len(self.columns), len(self.pairs), self.column
+        if self._gather(body, 1.0):
+            return 0.0, None
+        del self.columns[linear:], self.slopes[linear:]
+        del self.pairs[quadratic:], self.weights[quadratic:]
+        found = generate_standard_repn(body, compute_values=False, quadratic=True)
+        self.columns += [column[id(variable)] for variable in found.linear_vars]
+        self.slopes += found.linear_coefs
+        self.pairs += [(column[id(a)], column[id(b)]) for a, b in found.quadratic_vars]
+        self.weights += found.quadratic_coefs
+        return found.constant, found.nonlinear_expr
+
+    def _gather(self, node: Any, factor: float) -> bool:
+        """Take the few shapes of the built-in equations, several times faster than Pyomo does."""
+        for term in node.args if type(node) in _SUMS else (node,):
+            kind = type(term)
+            if kind is nodes.MonomialTermExpression:
+                slope, variable = term.args
+                self.columns.append(self.column[id(variable)])
+                self.slopes.append(slope if factor == 1 else factor * slope)
+            elif kind is VarData:
+                self.columns.append(self.column[id(term)])
+                self.slopes.append(factor)
+            elif kind is nodes.NegationExpression:
+                if not self._gather(term.args[0], -factor):
+                    return False
+            elif kind is nodes.ProductExpression:
+                if not self._multiply(*term.args, factor):
+                    return False
+            elif kind not in _SUMS or not self._gather(term, factor):
+                return False
+        return True
+
+    def _multiply(self, left: Any, right: Any, factor: float) -> bool:
+        if type(left) is float:
+            return self._gather(right, factor * left)
+        a, b = Terms(self.column), Terms(self.column)
+        if not (a._gather(left, factor) and b._gather(right, 1.0)) or a.pairs or b.pairs:
+            return False
+        self.pairs += [(i, j) for i in a.columns for j in b.columns]
+        self.weights += [x * y for x in a.slopes for y in b.slopes]
+        return True
