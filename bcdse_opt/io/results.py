@@ -90,7 +90,7 @@ def require_parquet() -> None:
     try:
         import pyarrow.parquet  # noqa: F401
     except ImportError:
-        raise InputError("Parquet needs pyarrow: pip install 'bcdse-opt[parquet]'") from None
+        raise InputError("Parquet needs pyarrow: pip install pyarrow") from None
 
 
 def read_result(folder: FilePath) -> Result:

@@ -100,7 +100,7 @@ class Cluster:
         try:
             import distributed
         except ImportError:
-            raise InputError("a scheduler needs Dask: pip install 'bcdse-opt[dask]'") from None
+            raise InputError("a scheduler needs Dask: pip install 'dask[distributed]'") from None
         self._address = address
         try:
             self._client = distributed.Client(

@@ -50,7 +50,7 @@ class Terms:
                 if not self._gather(term.args[0], -factor):
                     return False
             elif kind is nodes.ProductExpression:
-                if not self._multiply(*term.args, factor):
+                if not self._multiply(term.args[0], term.args[1], factor):
                     return False
             elif kind not in _SUMS or not self._gather(term, factor):
                 return False
