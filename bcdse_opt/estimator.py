@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bcdse_opt.analysis import bad_data, findings, observability, uncertainty
+from bcdse_opt.arrays import Bools
 from bcdse_opt.errors import EstimationError, listing
 from bcdse_opt.measurements.snapshot import Snapshot, Structure
 from bcdse_opt.measurements.table import MeterTable
@@ -44,13 +45,21 @@ class Estimator:
     def run(self, table: MeterTable, choose_taps: TapChooser | None = None) -> Result:
         """Estimate one snapshot, or raise EstimationError."""
         backend, snapshot = self.prepare(table)
-        return self.finish(backend, snapshot, choose_taps)
+        result = self.finish(backend, snapshot, choose_taps)
+        assert self.final is not None
+        # A load whose own meter was rejected gets back the pseudo-measurement that it replaced.
+        lost = (snapshot.used & ~self.final.snapshot.used[: len(snapshot.used)])[: len(table)]
+        lost &= snapshot.structure.meters.element >= snapshot.circuit.first_injector
+        if lost.any() and self.options.pseudo_measurements:
+            return self.finish(*self.prepare(table, lost), choose_taps)
+        return result
 
-    def prepare(self, table: MeterTable) -> tuple[Backend, Snapshot]:
+    def prepare(self, table: MeterTable, doubted: Bools | None = None) -> tuple[Backend, Snapshot]:
         """The snapshot, and a solver for it: the last one's if that still fits."""
-        self._seconds = {}
+        if doubted is None:
+            self._seconds = {}
         with self._stage("prepare"):
-            snapshot = self.preparer.prepare(table)
+            snapshot = self.preparer.prepare(table, doubted)
         reported = ~np.isnan(table.value)
         if len(table) and not reported.any():
             raise EstimationError("no meter reported")

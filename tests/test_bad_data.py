@@ -142,3 +142,13 @@ def test_loads_that_are_wrong_together_cost_no_voltmeter(solver):
         "as a whole" in text and "load.branch" in text for text in result.summary["warnings"]
     )
     assert 120 * (result.voltages.v_pu - exact.truth.voltages.v_pu).abs().max() < 0.5
+
+
+def test_a_load_whose_meter_is_rejected_falls_back_on_its_guess(solver):
+    rows = [("v", "bus.s", 6350, 10), ("p", "line.head", 420, 4), ("q", "line.head", 126, 4)]
+    rows += [("p", f"load.house{k}", 20, 0.2) for k in range(20)] + [("p", "load.mill", -20, 0.2)]
+    meters = table(*[(kind, element, "a", z, sigma) for kind, element, z, sigma in rows])
+    result = bo.estimate(street(), meters, solver=solver)
+    assert status(result)[lambda s: s == "rejected"].index.tolist() == ["m23"]
+    assert largest_gap(result, bo.estimate(street(), meters[:-1], solver="hachtel")) < 1e-9
+    assert "pseudo:load.mill:a:p" in set(result.residuals.id)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -113,9 +114,8 @@ def solve_clean(
         second = solve(None)
         solution = solution if second.failure else second
     restored: set[int] = set()
-    for rounds_left in reversed(range(MOST_ROUNDS)):
-        if solution.failure:
-            break
+    for rounds_left in reversed(range(0 if solution.failure else MOST_ROUNDS)):
+        before = deepcopy(verdicts)
         if not _note_saturation(solution, verdicts):
             if not removes:
                 break
@@ -124,6 +124,7 @@ def solve_clean(
                 vaguer := loosened(solution)
             ):
                 solution, covariance = vaguer, backend.covariance(vaguer)
+                before.looseness = verdicts.looseness
             if not rounds_left or not (
                 _set_aside(backend, solution, covariance, threshold, verdicts)
                 or _review(backend, solution, covariance, threshold, verdicts, restored)
@@ -131,7 +132,10 @@ def solve_clean(
                 break
         # A gross error leaves a poor start behind, and the fresh allocation is a good one.
         sound = solution.objective < 1e3 + len(snapshot.used)
-        solution, covariance = solve(solution if sound else None), None
+        if (better := solve(solution if sound else None)).failure:
+            verdicts = before  # the last estimate stands, with its failed chi-square test
+            break
+        solution, covariance = better, None
 
     if policy == "clip" and not solution.failure:
         sigma, misfit = solution.snapshot.sigma, misfits(solution)
@@ -217,6 +221,11 @@ def _set_aside(
     out = len(verdicts.rejected)
     first = np.nan_to_num(normalised_residuals(score, redundancy))
     taken: list[Floats] = []
+    room = np.where(origin == PSEUDO, FAR_FETCHED * snapshot.sigma, np.inf)
+    rows = np.flatnonzero(snapshot.structure.meters.element >= snapshot.circuit.first_injector)
+    room[rows] = np.nan_to_num(
+        2 * np.abs(snapshot.value[rows]) + 8 * snapshot.expected[rows], nan=np.inf
+    )
 
     def response(row: int) -> Floats:
         column = covariance.score_response(np.arange(len(score)) == row)
@@ -228,7 +237,9 @@ def _set_aside(
         return likely_cause(backend.readings.kind[row], value, expected, sigma, doubt)
 
     while len(taken) < 50:
-        size = np.abs(np.nan_to_num(normalised_residuals(score, redundancy)))
+        # To blame a load's guess or meter is to say what the load is instead, which may be absurd.
+        absurd = np.abs(score) * snapshot.sigma > room * redundancy.clip(UNCHECKED)
+        size = np.abs(np.nan_to_num(normalised_residuals(score, redundancy))) * ~absurd
         worst = int(size.argmax()) if len(size) else 0
         if not size[worst] > threshold or abs(size[worst] / abs(first[worst] or 1e-9) - 1) > 0.15:
             break
@@ -240,10 +251,6 @@ def _set_aside(
         near = np.flatnonzero((size > max(0.7 * size[worst], SUSPECT)) & (correlation > 0.5))
         tied = near[size[near] ** 2 > min(size[worst] ** 2 - 6, 0.99 * size[worst] ** 2)]
         plain = [int(k) for k in near if origin[k] == METER and cause(int(k))]
-        absurd = (origin == PSEUDO) & (np.abs(score) > FAR_FETCHED * redundancy)
-        if absurd[tied].all() and (origin[near] == METER).any():
-            tied = near
-        tied = tied if absurd[tied].all() else tied[~absurd[tied]]
         row = _culprit(size, origin, tied, plain)
 
         verdicts.normalised[row] = score[row] / np.sqrt(redundancy[row])

@@ -98,12 +98,16 @@ def judge(
             "the meters refute the assumed loads as a whole, so their sigmas were multiplied by "
             f"{verdicts.looseness:g}; the farthest off are {listing(farthest, 12)}"
         )
+    if verdicts.rejected and structure.options.taps == "fixed" and len(structure.circuit.taps):
+        warnings.append(
+            "the taps are held at the feeder's positions: a wrong one would do this too"
+        )
     if len(flagged):
         worst_first = flagged[np.argsort(-np.abs(normalised[flagged]))]
         warnings.append(f"suspect meters, worst first: {listing(readings.id[worst_first])}")
     counts = np.bincount(status[:count], minlength=len(STATUSES))
     if 2 * counts[REJECTED:].sum() > max(count - counts[IGNORED], 2):
-        warnings.append("most meters were rejected: check the feeder, its switches and the units")
+        warnings.append("most meters were rejected: check the switches, the taps and the units")
     return Findings(normalised, STATUSES[status], note, warnings)
 
 

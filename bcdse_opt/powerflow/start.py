@@ -33,11 +33,13 @@ class Preparer:
         self._bound: MeterTable | None = None
         self._covered: Bools | None = None
 
-    def prepare(self, table: MeterTable) -> Snapshot:
-        return self.reallocate(self.unallocated(table))
+    def prepare(self, table: MeterTable, doubted: Bools | None = None) -> Snapshot:
+        """A `doubted` meter is used, but replaces no pseudo-measurement and guides no guess."""
+        return self.reallocate(self.unallocated(table, doubted))
 
-    def unallocated(self, table: MeterTable) -> Snapshot:
+    def unallocated(self, table: MeterTable, doubted: Bools | None = None) -> Snapshot:
         """The snapshot with no pseudo-measurement values yet, and the nominal state as start."""
+        self._trusted = np.ones(len(table), bool) if doubted is None else ~doubted
         switching = self._switches.read(table)
         self._fit_circuit(switching)
         self._fit_meters(table)
@@ -54,7 +56,7 @@ class Preparer:
         wild = screening.implausible(circuit, meters, self._expected, value) & used
         if options.bad_data in ("reject", "clip"):
             used &= ~wild
-        structure = self._fit_structure(table, used)
+        structure = self._fit_structure(table, used & self._trusted)
 
         assumed = (structure.relays, structure.tap_priors, structure.source_priors)
         blank = np.ones(len(structure.pseudo.subject))
@@ -81,7 +83,7 @@ class Preparer:
 
     def allocate(self, snapshot: Snapshot, *, exact: bool = False) -> Allocation:
         mine = slice(len(self._meters))
-        usable = snapshot.used[mine] & ~snapshot.implausible
+        usable = snapshot.used[mine] & ~snapshot.implausible & self._trusted
         value, sigma = snapshot.value[mine], snapshot.sigma[mine]
         with one_thread():
             return self._allocator.allocate(value, sigma, usable, snapshot.closed, exact=exact)
