@@ -100,7 +100,7 @@ def load_table(
     if timezone is not None and not isinstance(zone, tzinfo):
         raise InputError(f"'{timezone}' is not a time zone; use {ZONE_OPTION}")
     if tags is None:
-        source = _long_source(meters, REQUIRED, sheet, encoding)
+        source = long_source(meters, REQUIRED, sheet, encoding)
     else:
         source = _export_source(meters, _read_tags(tags, decimal, encoding), sheet, encoding)
     builder = TableBuilder(source.findings, decimal or source.decimal_mark())
@@ -119,7 +119,7 @@ def _path(given: object) -> Path:
     return Path(given).expanduser()
 
 
-def _long_source(
+def long_source(
     table: object, required: tuple[str, ...], sheet: str | None, encoding: str | None
 ) -> _Source:
     if isinstance(table, pd.DataFrame):
@@ -153,7 +153,7 @@ def _frame_source(frame: pd.DataFrame, required: tuple[str, ...]) -> _Source:
 
 
 def _read_tags(tags: object, decimal: str | None, encoding: str | None) -> historian.Tags:
-    source = _long_source(tags, historian.TAG_COLUMNS, None, encoding)
+    source = long_source(tags, historian.TAG_COLUMNS, None, encoding)
     chunks = list(source.chunks(source.findings))
     if not any(len(chunk.row) for chunk in chunks):
         raise InputError(f"{source.findings.source}: the tag table has no tags")

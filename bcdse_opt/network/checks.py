@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from math import inf
 from typing import Any
+from weakref import WeakValueDictionary
 
 from bcdse_opt.errors import InputError
 from bcdse_opt.network.elements import (
@@ -33,18 +34,22 @@ _MOST_SHOWN = 20
 Faults = Iterator[str]
 
 
+# A network never changes, so one check of it is enough.
+_SOUND: WeakValueDictionary[int, Network] = WeakValueDictionary()
+
+
 def check_network(network: Network) -> None:
     """Raise an InputError that lists each faulty element with its cause."""
-    if network.__dict__.get("_checked"):
+    if _SOUND.get(id(network)) is network:
         return
     faults = list(_element_faults(network)) or list(_network_faults(network))
-    network.__dict__["_checked"] = not faults  # a network never changes
     if len(faults) == 1:
         raise InputError(faults[0])
     if faults:
         more = [f"and {len(faults) - _MOST_SHOWN} more"] if len(faults) > _MOST_SHOWN else []
         lines = [f"the network has {len(faults)} faults:", *faults[:_MOST_SHOWN], *more]
         raise InputError("\n  ".join(lines))
+    _SOUND[id(network)] = network
 
 
 def _element_faults(network: Network) -> Faults:

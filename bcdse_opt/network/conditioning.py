@@ -16,13 +16,14 @@ from bcdse_opt.network.equations import build_equations
 
 IDEAL = 1e-8  # per unit: round a loop, less impedance than this is lost in rounding error
 ANTI_FLOAT = -1e-10j  # per unit, at each node of a section that nothing ties to ground
+STAR_POINT = -1e-8j
 WEAK_GROUND = 1e-4
 DEAD = 0.1  # per unit of voltage
 
 
 def make_solvable(circuit: Circuit) -> Circuit:
     """The circuit with its nominal state, and with every voltage and current determined."""
-    circuit = _ground_floating_sections(_resist_ideal_loops(circuit))
+    circuit = _ground_floating_sections(_ground_star_points(_resist_ideal_loops(circuit)))
     circuit = replace(circuit, nominal=_nominal_state(circuit))
     return _passive_starved_loads(circuit)
 
@@ -54,6 +55,21 @@ def _with_shunts(circuit: Circuit, node: Ints, other: Ints, y: Complexes) -> Cir
         np.r_[old.bank, np.full(kept.sum(), -1)],
     )
     return replace(circuit, shunts=shunts)
+
+
+def _ground_star_points(circuit: Circuit) -> Circuit:
+    """Between two ungrounded wyes, nothing else says where a star point lies."""
+    n, coils = len(circuit.nodes), slice(circuit.coils.first, circuit.injections.first)
+    only_coils = np.zeros(n, bool)
+    only_coils[circuit.start[coils]] = only_coils[circuit.finish[coils]] = True
+    for held in (circuit.start[: coils.start], circuit.finish[: coils.start], circuit.shunts.node):
+        only_coils[held] = False
+    loose = np.flatnonzero(only_coils & (circuit.nodes.number > 3))
+    return (
+        _with_shunts(circuit, loose, loose, np.full(len(loose), STAR_POINT))
+        if len(loose)
+        else circuit
+    )
 
 
 def _ground_floating_sections(circuit: Circuit) -> Circuit:

@@ -12,7 +12,7 @@ from bcdse_opt.arrays import Floats
 from bcdse_opt.errors import InputError
 from bcdse_opt.io.assembly import TableBuilder
 from bcdse_opt.io.inputs import read_meters
-from bcdse_opt.io.meters import _long_source
+from bcdse_opt.io.meters import long_source
 from bcdse_opt.io.numbers import read_numbers
 from bcdse_opt.measurements.accuracy import DEFAULT_ERROR_PCT, sigma_from_accuracy
 from bcdse_opt.measurements.checking import ACCURACY_COLUMNS
@@ -63,7 +63,7 @@ def read_placement(given: Any, **reading: Any) -> Placement:
 
 def _with_accuracies(given: Any, reading: dict[str, Any]) -> Placement:
     """Read with every value set to one, which any kind allows and which comes back as its unit."""
-    source = _long_source(given, ("kind", "element"), reading.get("sheet"), reading.get("encoding"))
+    source = long_source(given, ("kind", "element"), reading.get("sheet"), reading.get("encoding"))
     chunks = []
     for chunk in source.chunks(source.findings):
         kept = {name: cells for name, cells in chunk.columns.items() if name not in _IGNORED}
