@@ -21,6 +21,7 @@ from bcdse_opt.solvers.solution import Iteration
 TOLERANCE = 1e-9  # per unit, on the error that is left
 NOISE = 1e-6  # a step this small that no longer shrinks is rounding error
 LONGEST_STEP = 0.3  # per unit of voltage
+NEAR = 0.1  # per unit of voltage: an earlier solve's factor is tried no further off
 REUSE = 0.25  # a factor is kept while each step is at most this share of the one before
 FINAL_BARRIER = 1e-10
 
@@ -114,8 +115,11 @@ class _Run:
             if self.factor is not None:
                 step = self.factor.solve(rhs)
                 size = self._size(step)
-                # The second step is ruled by the start's error, and says little of the factor.
-                fresh = not size < max(min(previous, 2.0) * (1 if age == 1 else REUSE), TOLERANCE)
+                # The first two steps are ruled by the start's error, and say little of the factor.
+                if age == 0:
+                    fresh = not np.abs(step[: self.n] * problem.limited).max() < NEAR
+                else:
+                    fresh = not size < max(previous * (1 if age == 1 else REUSE), TOLERANCE)
             if fresh:
                 self.factor, age = self._factorise(problem.variance, active), 0
                 step = self.factor.solve(rhs)

@@ -165,6 +165,20 @@ def factorise(
     return tree, (pairs[:count], inverses[:count], column_starts[: count + 1], below, l_values)
 
 
+@njit(inline="always")
+def _column(dense: Floats, p: Any, lowest: Any, out: Floats) -> float:
+    """Copy a column from row `lowest` on, without its diagonal, and return its largest entry."""
+    largest = 0.0
+    for i in range(lowest, p):
+        out[i] = dense[i, p]
+        largest = max(largest, abs(out[i]))
+    out[p] = 0.0
+    for i in range(p + np.uint64(1), np.uint64(len(dense))):
+        out[i] = dense[p, i]
+        largest = max(largest, abs(out[i]))
+    return largest
+
+
 @kernel
 def _eliminate(
     dense: Floats,
@@ -179,22 +193,20 @@ def _eliminate(
     """Take every acceptable pivot among the first `own` unknowns; return the new pivot count."""
     pairs, inverses, column_starts, below, l_values = pivots
     hits, first, second = scratch
-    n = np.uint64(len(dense))
+    n, lowest, one = np.uint64(len(dense)), np.uint64(0), np.uint64(1)
     progress = True
     while progress:
         progress = False
         for p in range(np.uint64(own)):
             if not alive[p]:
                 continue
-            pp, q, pq, largest = dense[p, p], p, 0.0, 0.0
-            for i in range(n):
-                first[i] = dense[min(i, p), max(i, p)]
-            first[p] = 0.0
-            for i in range(np.uint64(own)):
+            while not alive[lowest]:
+                lowest += one
+            pp, q, pq = dense[p, p], p, 0.0
+            largest = _column(dense, p, lowest, first)
+            for i in range(lowest, np.uint64(own)):
                 if abs(first[i]) > abs(pq):
                     q, pq = i, first[i]
-            for i in range(n):
-                largest = max(largest, abs(first[i]))
 
             d_pp = d_pq = d_qq = 0.0
             if not max(largest, abs(pp)) > NULL:
@@ -204,13 +216,8 @@ def _eliminate(
             elif q == p:
                 continue
             else:
-                qq, other = dense[q, q], 0.0
-                for i in range(n):
-                    second[i] = dense[min(i, q), max(i, q)]
-                first[q] = second[p] = second[q] = 0.0
-                largest = 0.0
-                for i in range(n):
-                    largest, other = max(largest, abs(first[i])), max(other, abs(second[i]))
+                qq, other = dense[q, q], _column(dense, q, lowest, second)
+                first[q] = second[p] = 0.0
                 determinant = pp * qq - pq * pq
                 growth = max(
                     abs(qq) * largest + abs(pq) * other, abs(pq) * largest + abs(pp) * other
@@ -220,7 +227,7 @@ def _eliminate(
                 d_pp, d_pq, d_qq = qq / determinant, -pq / determinant, pp / determinant
 
             filled = np.uint64(0)
-            for i in range(n):
+            for i in range(lowest, n):
                 a, b = first[i], second[i] if q != p else 0.0
                 hits[filled], first[filled], second[filled] = i, a, b
                 filled += np.uint64((a != 0.0) | (b != 0.0))
