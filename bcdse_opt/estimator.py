@@ -12,6 +12,7 @@ import pandas as pd
 
 from bcdse_opt.analysis import bad_data, findings, observability, uncertainty
 from bcdse_opt.arrays import Bools
+from bcdse_opt.collector import no_collection
 from bcdse_opt.errors import EstimationError, listing
 from bcdse_opt.measurements.snapshot import Snapshot, Structure
 from bcdse_opt.measurements.table import MeterTable
@@ -150,16 +151,15 @@ class Estimator:
     def _new_backend(self, snapshot: Snapshot) -> Backend:
         if self.options.solver == "hachtel" and self.options.edit is None:
             return DirectBackend(snapshot.structure)
-        from pyomo.common.gc_manager import PauseGC
 
-        from bcdse_opt.formulation.builder import model_of
-        from bcdse_opt.solvers.modelled import ModelBackend
+        with no_collection():
+            from bcdse_opt.formulation.builder import model_of
+            from bcdse_opt.solvers.modelled import ModelBackend
 
-        # The collector would otherwise walk the new model over and over, and free nothing.
-        with PauseGC():
-            model = model_of(snapshot, self.preparer)
-            if self.options.edit is not None:
-                self.options.edit(model)
+            edit = self.options.edit
+            model = model_of(snapshot, self.preparer, editable=edit is not None)
+            if edit is not None:
+                edit(model)
             return ModelBackend(model, self.options.solver)
 
     def _started(self, backend: Backend, snapshot: Snapshot) -> Snapshot:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from bcdse_opt.collector import no_collection
 from bcdse_opt.errors import InputError
 from bcdse_opt.estimator import Estimator
 from bcdse_opt.io.meters import load_table
@@ -29,7 +30,8 @@ def estimate(network: Any, meters: Any, **options: Any) -> Result:
     chosen = make_options(options)
     network, table = read_network(network), load_table(meters)
     if table.snapshot is None:
-        return Estimator(network, chosen).run(table)
+        with no_collection():
+            return Estimator(network, chosen).run(table)
     from bcdse_opt.series import estimate_series
 
     return estimate_series(network, table, chosen)

@@ -28,13 +28,12 @@ def opendss(master: Path) -> None:
     assert dss.Solution.Converged()
 
 
-def whole_process(*arguments: object) -> tuple[float, float]:
-    """The seconds and the peak megabytes of a new Python process."""
+def whole_process(script: str, *arguments: object) -> tuple[float, float]:
+    """The seconds and the peak megabytes of a new Python process, on Linux."""
+    report = "import atexit; atexit.register(lambda: print(open('/proc/self/status').read()))\n"
     start = perf_counter()
-    process = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0
-    return perf_counter() - start, usage.ru_maxrss / 1e3
+    said = subprocess.check_output([sys.executable, "-c", report + script, *map(str, arguments)])
+    return perf_counter() - start, int(said.split(b"VmHWM:")[1].split()[0]) / 1e3
 
 
 def against_opendss(master: Path, meters: Path, folder: Path) -> None:
@@ -55,10 +54,17 @@ def against_opendss(master: Path, meters: Path, folder: Path) -> None:
 
     commands = [f'redirect "{master}"', "set maxiterations=100 maxcontroliter=100", "solve"]
     script = f"import opendssdirect as dss; dss.Text.Commands({commands!r})"
-    theirs = min(whole_process("-c", script) for _ in range(3))[0]
+    theirs = min(whole_process(script) for _ in range(3))[0]
     print(f"As new processes, imports and writing included. OpenDSS takes {theirs:.2f} s")
     for solver in results:
-        command = ("-m", "bcdse_opt", "estimate", master, meters, "--out", folder / "result")
+        command = (
+            "from bcdse_opt.cli import main; main()",
+            "estimate",
+            master,
+            meters,
+            "--out",
+            folder / "result",
+        )
         time, memory = min(whole_process(*command, "--solver", solver) for _ in range(3))
         print(f"  {solver}: {time:.2f} s, {time / theirs:.1f} times OpenDSS, {memory:.0f} MB")
 

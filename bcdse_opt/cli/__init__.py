@@ -1,7 +1,12 @@
 """The command `bcdse`. Commands import the library in their bodies, so that --help is instant."""
 
+import gc
+
 
 def main() -> None:
     from bcdse_opt.cli.app import app
 
-    app(prog_name="bcdse")
+    try:
+        app(prog_name="bcdse")
+    finally:
+        gc.freeze()  # or Python takes a second to dismantle a large model on its way out

@@ -9,6 +9,7 @@ from bcdse_opt.cli.failures import BAD_INPUT, NO_ESTIMATE, fail
 from bcdse_opt.cli.flags import Feeder, Meters, Out, Report, option_flags, reading_flags
 from bcdse_opt.cli.summary import MOST_ROWS, show_result, show_series
 from bcdse_opt.cli.terminal import progress, say, warn
+from bcdse_opt.collector import no_collection
 from bcdse_opt.options import Options
 
 Parquet = Annotated[bool, typer.Option("--parquet", help="Write the tables as Parquet.")]
@@ -29,7 +30,8 @@ def estimate(
     """Estimate a feeder's state from a meter table, and write the result folder."""
     with progress() as shown:
         chosen = Options(**options, progress=shown)
-        from bcdse_opt.series.files import Request, fulfil
+        with no_collection():
+            from bcdse_opt.series.files import Request, fulfil
 
         outcome = fulfil(Request(feeder, meters, out, chosen, reading, report, parquet), shown)
     failed = outcome["failed_count"] if isinstance(outcome, dict) else 0

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.common.gc_manager import PauseGC
 
+from bcdse_opt.collector import no_collection
 from bcdse_opt.errors import InputError
 from bcdse_opt.formulation.context import Context
 from bcdse_opt.formulation.expressions import add_engineering_expressions
@@ -24,8 +24,8 @@ from bcdse_opt.options import make_options
 from bcdse_opt.powerflow.start import Preparer
 
 
-def model_of(snapshot: Snapshot, preparer: Preparer) -> pyo.ConcreteModel:
-    with PauseGC():
+def model_of(snapshot: Snapshot, preparer: Preparer, editable: bool = True) -> pyo.ConcreteModel:
+    with no_collection():
         model = pyo.ConcreteModel(snapshot.circuit.network.name)
         model._context = Context(snapshot, circuit_parts(snapshot.circuit), preparer)
         add_currents(model)
@@ -40,7 +40,8 @@ def model_of(snapshot: Snapshot, preparer: Preparer) -> pyo.ConcreteModel:
         add_generator_limits(model)
         add_residuals(model)
         add_objective(model)
-        add_engineering_expressions(model)
+        if editable:
+            add_engineering_expressions(model)
     return model
 
 

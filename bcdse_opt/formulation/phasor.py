@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.expr import EqualityExpression, LinearExpression, MonomialTermExpression
 
 
 class Phasor:
@@ -63,13 +64,60 @@ class Phasor:
         return complex(pyo.value(self.real), pyo.value(self.imag))
 
 
-ZERO = Phasor(0, 0)
+class Linear(Phasor):
+    """A sum of complex numbers times variables, which becomes Pyomo's only when asked for a part.
+
+    It behaves as any other phasor, and builds the circuit's laws twice as fast.
+    """
+
+    __slots__ = ("terms",)
+
+    def __init__(self, terms: list[tuple[complex, Any, Any]]) -> None:
+        self.terms = terms  # a factor, and the variables for the real and imaginary parts
+
+    @property
+    def real(self) -> Any:  # type: ignore[override]
+        return _sum([x for c, re, im in self.terms for x in ((c.real, re), (-c.imag, im)) if x[0]])
+
+    @property
+    def imag(self) -> Any:  # type: ignore[override]
+        return _sum([x for c, re, im in self.terms for x in ((c.real, im), (c.imag, re)) if x[0]])
+
+    def __add__(self, other: Any) -> Phasor:
+        return Linear(self.terms + other.terms) if type(other) is Linear else super().__add__(other)
+
+    def __sub__(self, other: Any) -> Phasor:
+        return self + -other
+
+    def __neg__(self) -> Phasor:
+        return Linear([(-c, re, im) for c, re, im in self.terms])
+
+    def __mul__(self, other: Any) -> Phasor:
+        if type(other) in (complex, float):
+            return Linear([(other * c, re, im) for c, re, im in self.terms])
+        return Phasor(self.real, self.imag) * other
+
+    def __reduce__(self) -> tuple:
+        return Linear, (self.terms,)
+
+    __rmul__ = __mul__
+
+
+ZERO = Linear([])
 
 
 def total(phasors: Iterable[Phasor]) -> Phasor:
     """A sum, which may be empty."""
-    listed = list(phasors)
-    return Phasor(sum(p.real for p in listed), sum(p.imag for p in listed))
+    terms, others = [], []
+    for phasor in phasors:
+        if type(phasor) is Linear:
+            terms += phasor.terms
+        else:
+            others.append(phasor)
+    if not others:
+        return Linear(terms)
+    others += [Linear(terms)] * bool(terms)
+    return Phasor(sum(p.real for p in others), sum(p.imag for p in others))
 
 
 def phasor_constraint(model: Any, items: Mapping[tuple, Any]) -> Callable[[Callable], Any]:
@@ -84,12 +132,18 @@ def phasor_constraint(model: Any, items: Mapping[tuple, Any]) -> Callable[[Calla
             phasor = equation(item)
             for part, side in (("re", phasor.real), ("im", phasor.imag)):
                 if not isinstance(side, int | float):
-                    sides[(*key, part)] = side == 0
+                    sides[(*key, part)] = EqualityExpression((side, 0.0))
         constraint = pyo.Constraint(list(sides), rule=sides, doc=equation.__doc__)
         model.add_component(equation.__name__, constraint)
         return constraint
 
     return add
+
+
+def _sum(terms: list[tuple[float, Any]]) -> Any:
+    if len(terms) > 1:
+        return LinearExpression([MonomialTermExpression(term) for term in terms])
+    return terms[0][0] * terms[0][1] if terms else 0
 
 
 def _parts(number: Any) -> tuple[Any, Any]:

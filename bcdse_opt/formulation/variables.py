@@ -2,33 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
 from bcdse_opt.formulation.context import context_of
-from bcdse_opt.formulation.phasor import ZERO, Phasor
+from bcdse_opt.formulation.phasor import ZERO, Linear, Phasor
 
 
 def add_currents(model: Any) -> None:
     """I = ir + j ii, in each conductor, coil, and branch of a load or generator."""
-    context = context_of(model)
-    start = context.snapshot.start.tolist()
-    states = context.parts.currents
-    model.currents = pyo.Set(initialize=list(states), dimen=2)
-    model.ir = pyo.Var(model.currents, initialize={k: start[s].real for k, s in states.items()})
-    model.ii = pyo.Var(model.currents, initialize={k: start[s].imag for k, s in states.items()})
+    currents = context_of(model).parts.currents
+    model.currents = pyo.Set(initialize=list(currents), dimen=2)
+    model.ir, model.ii = pyo.Var(model.currents), pyo.Var(model.currents)
+    _start(model, model.ir, model.ii, currents.values())
 
 
 def add_voltages(model: Any) -> None:
     """V = vr + j vi, from each node to ground. `voltage_drop` makes them follow the currents."""
-    context = context_of(model)
-    start = context.snapshot.start.tolist()
-    nodes = context.parts.nodes
+    nodes = context_of(model).parts.nodes
     model.nodes = pyo.Set(initialize=list(nodes), dimen=2)
-    model.vr = pyo.Var(model.nodes, initialize={k: start[n.state].real for k, n in nodes.items()})
-    model.vi = pyo.Var(model.nodes, initialize={k: start[n.state].imag for k, n in nodes.items()})
+    model.vr, model.vi = pyo.Var(model.nodes), pyo.Var(model.nodes)
+    _start(model, model.vr, model.vi, (node.state for node in nodes.values()))
 
 
 def add_taps(model: Any) -> None:
@@ -66,11 +63,11 @@ def state_phasors(model: Any) -> list[Phasor]:
     if getattr(model, "_state", None) is None:
         context = context_of(model)
         circuit = context.snapshot.circuit
-        state = [ZERO] * circuit.size
+        state: list[Phasor] = [ZERO] * circuit.size
         for key, node in context.parts.nodes.items():
-            state[node.state] = Phasor(model.vr[key], model.vi[key])
+            state[node.state] = Linear([(1.0, model.vr[key], model.vi[key])])
         for key, current in context.parts.currents.items():
-            state[current] = Phasor(model.ir[key], model.ii[key])
+            state[current] = Linear([(1.0, model.ir[key], model.ii[key])])
         for k, name in enumerate(circuit.taps.names, circuit.taps.first):
             state[k] = Phasor(model.tap[name])
         for k, variable in source_variables(model).items():
@@ -87,6 +84,13 @@ def source_variables(model: Any) -> dict[int, Any]:
         variables[int(sources.angle[k])] = model.source_angle[name]
         variables[int(sources.deviation[k])] = model.source_deviation[name, phase]
     return variables
+
+
+def _start(model: Any, real: Any, imaginary: Any, states: Iterable[int]) -> None:
+    start = context_of(model).snapshot.start[list(states)].tolist()
+    for re, im, value in zip(real.values(), imaginary.values(), start, strict=True):
+        re.set_value(value.real, skip_validation=True)
+        im.set_value(value.imag, skip_validation=True)
 
 
 def _source_keys(model: Any) -> tuple[list[str], list[str]]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
+from bcdse_opt.collector import no_collection
 from bcdse_opt.errors import EstimationError, InputError
 from bcdse_opt.estimator import Estimator
 from bcdse_opt.io.folders import REPORT, SUMMARY, FilePath, check_folder, discard_result
@@ -87,7 +88,8 @@ def fulfil(request: Request, counter: Counter | None = None) -> Result | dict[st
 def _single(network: Network, table: MeterTable, options: Options) -> Result:
     with open_pool(options, 1) as pool:
         if pool is None:
-            return Estimator(network, options).run(table)
+            with no_collection():
+                return Estimator(network, options).run(table)
         call = (remote.run_snapshot, remote.pack_job(network, options), table)
         [(_, result)] = pool.map([(None, call)])
     if result is None:

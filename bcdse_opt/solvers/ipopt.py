@@ -104,6 +104,19 @@ class _Callbacks:
         return True
 
 
+def _clear_of_limits(program: Program) -> bool:
+    """If the only limits are tap ranges, all steps away, a strong barrier costs iterations."""
+    nlp, body = program.nlp, program.nlp.values(program.x)
+    limits = np.flatnonzero(program.active & ~program.equality)
+    slack = np.minimum(body - nlp.lower, nlp.upper - body)[limits]
+    unbounded = not np.isfinite(np.r_[program.low[program.free], program.high[program.free]]).any()
+    return bool(
+        unbounded
+        and (slack > 3).all()
+        and all(nlp.name(k).startswith("tap_range[") for k in limits.tolist())
+    )
+
+
 def solve_with_ipopt(program: Program, warm: Answer | None) -> Answer:
     calls, nlp = _Callbacks(program), program.nlp
     rows, columns, scale = calls.rows, calls.columns, calls.scale
@@ -117,8 +130,8 @@ def solve_with_ipopt(program: Program, warm: Answer | None) -> Answer:
         cu=nlp.upper[rows] * scale,
     )
     options = OPTIONS | {"max_iter": int(program.most_iterations)}
-    if not (np.isfinite(program.low[columns]).any() or np.isfinite(program.high[columns]).any()):
-        options["mu_init"] = 1e-4 if (program.active & ~program.equality).any() else 1e-9
+    if _clear_of_limits(program):
+        options |= {"mu_init": 1e-8, "warm_start_mult_bound_push": 1e-8}
     for name, value in options.items():
         problem.add_option(name, value)
     multipliers, bounds = np.zeros(len(program.active)), np.zeros(len(program.x))

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.gc_manager import PauseGC
 
 from bcdse_opt.arrays import Floats, Ints, total
+from bcdse_opt.collector import no_collection
 from bcdse_opt.errors import InputError, listing
 from bcdse_opt.solvers.polynomial import Terms
 from bcdse_opt.solvers.remainder import Remainder
@@ -56,7 +56,7 @@ class Nlp:
         try:
             for variable in fixed:
                 variable.fixed = False
-            with PauseGC():
+            with no_collection():
                 self._compile()
         except KeyError:
             raise InputError(

@@ -4,7 +4,6 @@ It is a plain subprocess, since `multiprocessing` fails in daemonic workers and 
 that has no `__main__` guard.
 """
 
-import gc
 import os
 import pickle
 import subprocess
@@ -16,6 +15,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+from bcdse_opt.collector import no_collection
 from bcdse_opt.errors import InputError
 from bcdse_opt.io.opendss import limits
 from bcdse_opt.io.opendss.progress import last_step
@@ -35,7 +35,7 @@ def engine_process(path: str | os.PathLike[str]) -> Iterator[Callable[[], dict[s
 
         def wait() -> dict[str, Any]:
             _watch(child, master, Path(folder, "progress"))
-            later.enter_context(_no_collection())
+            later.enter_context(no_collection())
             return _collect(child, master, Path(folder))
 
         try:
@@ -91,15 +91,3 @@ def _watch(child: subprocess.Popen[bytes], master: str, progress: Path) -> None:
                 f"{where or master}: the OpenDSS engine made no progress "
                 f"in {limits.STALL_SECONDS:g} s and was stopped"
             )
-
-
-@contextmanager
-def _no_collection() -> Iterator[None]:
-    """Elements hold no cycles, and searching them for some doubles the time to build them."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
