@@ -14,6 +14,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -55,16 +56,21 @@ def agreement(work: Path) -> None:
 
 
 def smoothing(work: Path) -> None:
-    """Days of IEEE 123, from loads that follow the daily shape to restless loads and source."""
-    for label, load, source in (("slow load", 10, 0), ("restless load", 55, 0), ("both", 55, 2.5)):
-        spreads = {"load_spread_pct": load, "source_spread_pct": source}
+    """Days of IEEE 123: with four tap changes made by hand, and with its relays at work."""
+    days = {
+        "four changes": scripted_day,
+        "relays, slow load": lambda seed: relay_day(seed, 10, 0),
+        "relays, restless load and source": lambda seed: relay_day(seed, 55, 2.5),
+    }
+    for label, make_day in days.items():
         plain = smoothed = changes = 0
         missed = []
         for seed in range(1, DAYS + 1):
-            day = bo.simulate(network("123"), seed=seed, snapshots=DAY, **spreads)
-            true = positions(day.truth)
+            meters, true, options = make_day(seed)
             each, found = (
-                positions(bo.estimate(network("123"), day.meters, solver="hachtel", smooth_taps=on))
+                positions(
+                    bo.estimate(network("123"), meters, solver="hachtel", smooth_taps=on, **options)
+                )
                 for on in (False, True)
             )
             plain += np.count_nonzero(each != true)
@@ -79,6 +85,37 @@ def smoothing(work: Path) -> None:
         show(
             text + (f", at positions held for {sorted(missed)}" if missed else ""), "0", not missed
         )
+
+
+def relay_day(seed: int, load: float, source: float) -> tuple[pd.DataFrame, np.ndarray, dict]:
+    spreads = {"load_spread_pct": load, "source_spread_pct": source}
+    day = bo.simulate(network("123"), seed=seed, snapshots=DAY, **spreads)
+    return day.meters, positions(day.truth), {}
+
+
+def scripted_day(seed: int) -> tuple[pd.DataFrame, np.ndarray, dict]:
+    """The regulators are in manual, and now and then one of them is moved by one step."""
+    rng, feeder = np.random.default_rng(seed), network("123")
+    taps = bo.power_flow(feeder, load_scale=0.7).taps.set_index("element")["position"]
+    meters, true = [], []
+    for first in range(0, DAY, 20):
+        transformers = tuple(
+            replace(t, taps=(replace(t.taps[0], position=taps.get(f"transformer.{t.name}", 0)),))
+            for t in feeder.transformers
+        )
+        part = bo.simulate(
+            replace(feeder, transformers=transformers),
+            seed=seed * DAY + first,
+            snapshots=min(20, DAY - first),
+            start=pd.Timestamp("2026-01-05") + first * pd.Timedelta("15min"),
+            taps="fixed",
+            load_spread_pct=10,
+            source_spread_pct=0,
+        )
+        meters.append(part.meters)
+        true.append(positions(part.truth))
+        taps[rng.choice(taps.index)] += rng.choice([-1, 1])
+    return pd.concat(meters, ignore_index=True), np.vstack(true), {"set_points": False}
 
 
 def interruption(work: Path) -> None:

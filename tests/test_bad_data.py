@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from cases import DATA, largest_gap, own_feeder, simulated, table
 
@@ -152,3 +153,18 @@ def test_a_load_whose_meter_is_rejected_falls_back_on_its_guess(solver):
     assert status(result)[lambda s: s == "rejected"].index.tolist() == ["m23"]
     assert largest_gap(result, bo.estimate(street(), meters[:-1], solver="hachtel")) < 1e-9
     assert "pseudo:load.mill:a:p" in set(result.residuals.id)
+
+
+def test_a_what_if_costs_no_meter_and_hides_no_error(solver):
+    network, bad, name, _ = spoiled("p", -1)
+    model = bo.build_model(network, bad)
+    tap, node = next(iter(model.taps)), list(model.nodes)[-1]
+    floor = bo.estimate(network, bad).voltages.set_index(["bus", "phase"]).v_pu[node] + 0.015
+    model.tap[tap].fix(0)
+    model.floor = pyo.Constraint(expr=model.v_pu[node] >= floor)
+    result = bo.solve(model, solver=solver)
+    assert status(result)[lambda s: s == "rejected"].index.tolist() == [name]
+    assert result.taps.position[0] == 0
+    assert pyo.value(model.v_pu[node]) >= floor - 1e-8
+    assert (status(result) == "suspect").any()
+    assert result.summary["objective"] > result.summary["chi2_threshold"]

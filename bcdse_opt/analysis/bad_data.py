@@ -81,7 +81,7 @@ def solve_clean(
     policy, verdicts = snapshot.structure.options.bad_data, Verdicts()
     removes, threshold = policy in ("reject", "clip"), rejection_threshold(snapshot)
     history: list[Iteration] = []
-    allocated = (frozenset[int](), snapshot)
+    allocated, lifted = (frozenset[int](), snapshot), False
 
     def solve(warm: Solution | None) -> Solution:
         nonlocal allocated
@@ -91,6 +91,7 @@ def solve_clean(
             used[list(meters)] = False
             allocated = meters, backend.adopt(reallocate(replace(snapshot, used=used)))
         current = _apply(verdicts, allocated[1], snapshot)
+        current = backend.lifted(current) if lifted else current
         solution = backend.solve(current, warm)
         if solution.failure and warm is not None:
             solution = backend.solve(current)
@@ -109,6 +110,10 @@ def solve_clean(
         return None
 
     solution, covariance = solve(warm), None
+    # A modeller's limit or fixed tap may be a what-if, so no meter is rejected on its account.
+    if removes and backend.lifted(snapshot) is not snapshot and not _agrees(backend, solution):
+        lifted = True
+        solution = solve(None)
     if solution.failure and removes and len(wild := _wild_at_start(backend, snapshot)):
         verdicts.rejected = dict.fromkeys(wild.tolist(), "")
         second = solve(None)
@@ -146,7 +151,18 @@ def solve_clean(
         }
         if verdicts.clipped:
             solution, covariance = solve(solution), None
+    if lifted:
+        lifted = False
+        solution, covariance = solve(None), None
     return Cleaned(solution, covariance, verdicts, tuple(history))
+
+
+def _agrees(backend: Backend, solution: Solution) -> bool:
+    if solution.failure or solution.objective > chi_square_threshold(solution.degrees_of_freedom):
+        return False
+    covariance = backend.covariance(solution)
+    normalised = normalised_residuals(scores(solution, covariance), covariance.redundancy)
+    return not (np.abs(normalised) > rejection_threshold(solution.snapshot)).any()
 
 
 def _loads_err_together(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from unicodedata import normalize
 
 import numpy as np
 
@@ -179,7 +180,10 @@ def _look_up(circuit: Circuit, table: MeterTable, problems: _Problems) -> tuple[
         known = [*circuit.names, *(f"bus.{bus}" for bus in circuit.buses)]
         bare: dict[str, list[int]] = {}
         for k, full in enumerate(known):
-            bare.setdefault(full.partition(".")[2], []).append(k)
+            composed = normalize("NFC", full)  # as the meter table's names are
+            bare.setdefault(composed.partition(".")[2], []).append(k)
+            if composed != full:
+                bare[composed] = [k]
         for tap, owner in zip(circuit.taps.names, circuit.taps.element, strict=True):
             bare.setdefault(tap, [owner])
         for k in rest.tolist():

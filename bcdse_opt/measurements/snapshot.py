@@ -63,6 +63,7 @@ class Snapshot:
     expected: Floats  # their nominal size, by which that was judged
     fixed_taps: Floats  # NaN where the tap is estimated
     barred: Bools | None = None  # the rows that a modeller switched off
+    lifted: bool = False  # to be solved without the limits and fixed taps of a modeller
 
     @property
     def circuit(self) -> Circuit:

@@ -117,6 +117,9 @@ class DirectBackend:
     def adopt(self, snapshot: Snapshot) -> Snapshot:
         return snapshot
 
+    def lifted(self, snapshot: Snapshot) -> Snapshot:
+        return snapshot
+
     def solve(self, snapshot: Snapshot, warm: Solution | None = None) -> Solution:
         x = self._load(snapshot, snapshot.start if warm is None else warm.state)
         # A factor can serve again only for the same rows and variables, weighted much alike.

@@ -70,6 +70,15 @@ class ModelBackend:
         held = np.where(variables.fixed[variables.taps], variables.x[variables.taps], held)
         return with_tap_rows(replace(snapshot, used=used, fixed_taps=held))
 
+    def lifted(self, snapshot: Snapshot) -> Snapshot:
+        variables = self.variables
+        pinned = variables.pinned[variables.taps]
+        bounded = (np.isfinite(variables.low) | np.isfinite(variables.high)) & variables.is_state
+        if not (pinned.any() or bounded.any() or self._limits.any()):
+            return snapshot
+        fixed_taps = np.where(pinned, np.nan, snapshot.fixed_taps)
+        return with_tap_rows(replace(snapshot, fixed_taps=fixed_taps, lifted=True))
+
     def solve(self, snapshot: Snapshot, warm: Solution | None = None) -> Solution:
         program, last = self._program(snapshot, warm), _attempt(warm)
         if failure := explaining.hopeless(program, self._in_force(snapshot)):
@@ -138,7 +147,17 @@ class ModelBackend:
     def _in_force(self, snapshot: Snapshot) -> Bools:
         in_force, listed = self._active.copy(), self._rows.listed
         in_force[self._rows.row[listed]] = snapshot.used[listed]
-        return in_force
+        return in_force & ~self._limits if snapshot.lifted else in_force
+
+    @cached_property
+    def _limits(self) -> Bools:
+        """The modeller's inequalities on currents, voltages and taps alone."""
+        nlp, (row, column) = self.nlp, self.nlp.jacobian_pattern
+        on_state = np.bincount(row, ~self.variables.is_state[column], len(nlp.lower)) == 0
+        limits = (on_state & (nlp.lower != nlp.upper))[:-1] & self._active
+        for k in np.flatnonzero(limits).tolist():
+            limits[k] = nlp.constraints[k].parent_component().name not in explaining.BUILT_IN
+        return limits
 
     def _resume(self, solution: Solution) -> Attempt:
         """The solve behind a solution, with its numbers back in the compiled model."""
@@ -158,6 +177,7 @@ class ModelBackend:
             x[variables.column[held]] = (warm.state if warm else snapshot.start).view(float)[held]
         x[variables.fixed] = variables.x[variables.fixed]
         whole = ~np.isnan(snapshot.fixed_taps)
+        free[variables.taps] |= snapshot.lifted
         x[variables.taps[whole]], free[variables.taps[whole]] = snapshot.fixed_taps[whole], False
 
         row, column = self.nlp.jacobian_pattern
@@ -171,7 +191,9 @@ class ModelBackend:
             # A rough start's misfits would only mislead the solver about the objective.
             x[rows.residual[mine]] = np.nan_to_num(rows.residuals(x)[mine]).clip(-10, 10)
         most = snapshot.structure.options.max_iterations
-        return Program(self.nlp, x, free, variables.low, variables.high, active[:-1], most)
+        far = 100.0 * (variables.is_state & snapshot.lifted)  # a bound stays, out of the way
+        low, high = variables.low - far, variables.high + far
+        return Program(self.nlp, x, free, low, high, active[:-1], most)
 
     def _solution(self, snapshot: Snapshot, attempt: Attempt) -> Solution:
         program, answer, nlp, rows = attempt.program, attempt.answer, self.nlp, self._rows
