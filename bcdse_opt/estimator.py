@@ -10,7 +10,7 @@ from time import perf_counter
 import numpy as np
 import pandas as pd
 
-from bcdse_opt.analysis import bad_data, findings, observability, uncertainty
+from bcdse_opt.analysis import bad_data, findings, observability, statistics, uncertainty
 from bcdse_opt.arrays import Bools
 from bcdse_opt.collector import no_collection
 from bcdse_opt.errors import EstimationError, listing
@@ -120,7 +120,7 @@ class Estimator:
             found = findings.judge(
                 backend.readings, solution, covariance if tested else None, cleaned.verdicts
             )
-            threshold = bad_data.chi_square_threshold(solution.degrees_of_freedom)
+            threshold = statistics.chi_square_threshold(solution.degrees_of_freedom)
             warnings = _warnings(backend, solution, taps, threshold, found.warnings)
             warnings += backend.remarks(solution, covariance)
 

@@ -108,6 +108,16 @@ def test_a_load_far_from_its_guess_is_a_finding_and_no_meter_is_blamed(solver):
     assert result.loads.set_index("element").p_kw["load.mill"] == pytest.approx(100, abs=2)
 
 
+def test_a_load_twenty_times_its_guess_is_believed_of_two_meters(solver):
+    flows = [("p", "line.head", 800), ("q", "line.head", 240)]
+    flows += [("p", "line.spur", 400), ("q", "line.spur", 120)]
+    meters = table(("v", "bus.s", "a", 6350, 10), *[(k, e, "a", z, z / 100) for k, e, z in flows])
+    result = bo.estimate(street(), meters, solver=solver)
+    assert not status(result).isin(["rejected", "suspect"]).any()
+    assert any("load.mill" in text for text in result.summary["warnings"])
+    assert result.loads.set_index("element").p_kw["load.mill"] == pytest.approx(400, abs=8)
+
+
 def test_a_saturated_regulator_is_not_blamed_for_missing_its_set_point(solver):
     relay = d.Relay(volts=124, band_volts=2, pt_ratio=11e3 / 3**0.5 / 120)
     network = d.network(

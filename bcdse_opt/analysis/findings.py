@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bcdse_opt.analysis import bad_data
-from bcdse_opt.analysis.bad_data import Verdicts
+from bcdse_opt.analysis import statistics
+from bcdse_opt.analysis.blame import Verdicts
 from bcdse_opt.arrays import Floats, Labels, labels, total
 from bcdse_opt.errors import listing
 from bcdse_opt.measurements import table as kinds
@@ -42,13 +42,13 @@ def judge(
     status[:count][(structure.meters.kind == kinds.STATUS) & ~np.isnan(snapshot.table.value)] = OK
     normalised, note = np.full(len(status), np.nan), np.full(len(status), "", object)
     if covariance is not None:
-        score = bad_data.scores(solution, covariance)
-        normalised = bad_data.normalised_residuals(score, covariance.redundancy)
-        status[snapshot.used & (covariance.redundancy < bad_data.CRITICAL) & (origin == METER)] = (
-            CRITICAL
-        )
+        score = statistics.scores(solution, covariance)
+        normalised = statistics.normalised_residuals(score, covariance.redundancy)
+        status[
+            snapshot.used & (covariance.redundancy < statistics.CRITICAL) & (origin == METER)
+        ] = CRITICAL
         if structure.options.bad_data != "off":
-            status[np.abs(normalised) > bad_data.SUSPECT] = SUSPECT
+            status[np.abs(normalised) > statistics.SUSPECT] = SUSPECT
 
     told: list[int] = []
     for row in np.flatnonzero(snapshot.implausible).tolist():
@@ -77,7 +77,7 @@ def judge(
     note[:count][unplaced] = "its place is open, out of service or not energised"
     note[:count][np.isnan(snapshot.table.value)] = "it did not report"
 
-    beyond = (status == SUSPECT) & (np.abs(normalised) > bad_data.rejection_threshold(snapshot))
+    beyond = (status == SUSPECT) & (np.abs(normalised) > statistics.rejection_threshold(snapshot))
     far_loads = np.flatnonzero(beyond & (origin == PSEUDO)).tolist()
     flagged = np.flatnonzero(beyond & (origin == METER))
     told = list(dict.fromkeys([*told, *far_loads]))

@@ -45,7 +45,6 @@ def read_csv(path: Path) -> pd.DataFrame:
         dtype=dict.fromkeys(_TEXT, str),
         keep_default_na=False,
         na_values={name: ["", "nan"] for name in header if name not in _TEXT},
-        float_precision="round_trip",
         low_memory=False,
     )
     if not isinstance(frame.index, pd.RangeIndex) or frame.index.start:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcdse_opt.analysis.bad_data import SUSPECT
+from bcdse_opt.analysis.statistics import SUSPECT
 from bcdse_opt.report.snapshots import time_text, voltage_limits
 from bcdse_opt.report.voltages import margin, service_voltages
 from bcdse_opt.result import Result

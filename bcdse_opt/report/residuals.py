@@ -8,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bcdse_opt.analysis.bad_data import SUSPECT
+from bcdse_opt.analysis.statistics import SUSPECT
 from bcdse_opt.measurements.table import KINDS
 from bcdse_opt.report import canvas
 from bcdse_opt.report.canvas import BLUE, GREY, PALE, NothingToPlot

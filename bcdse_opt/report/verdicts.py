@@ -8,7 +8,7 @@ from typing import Any, Literal
 import pandas as pd
 from scipy import special
 
-from bcdse_opt.analysis.bad_data import CONFIDENCE, SUSPECT
+from bcdse_opt.analysis.statistics import CONFIDENCE, SUSPECT
 from bcdse_opt.errors import listing
 from bcdse_opt.report import concerns
 from bcdse_opt.report.snapshots import entries, voltage_limits

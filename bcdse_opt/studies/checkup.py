@@ -10,7 +10,7 @@ import pandas as pd
 
 from bcdse_opt.analysis import findings, observability
 from bcdse_opt.analysis.advice import advise
-from bcdse_opt.analysis.bad_data import CRITICAL
+from bcdse_opt.analysis.statistics import CRITICAL
 from bcdse_opt.errors import listing
 from bcdse_opt.io.inputs import read_meters
 from bcdse_opt.io.networks import read_network
