@@ -177,6 +177,7 @@ def memory(work: Path) -> None:
     """The command's peak memory with Hachtel on IEEE 123. One day's readings are repeated."""
     day, peaks = simulated("123", DAY).meters, []
     rows = len(day) // DAY
+    bo.estimate(network("123"), day[:rows], solver="hachtel")  # or the first run would compile
     for count in (1_000, 10_000):
         times = pd.date_range("2026-01-05", periods=count, freq="15min")
         long = day.take(np.arange(count * rows) % len(day)).assign(time=times.repeat(rows))
