@@ -18,6 +18,7 @@ _EXPORTS = {
     "demo_network": "demo",
     "read_measurements": "io.meters",
     "read_network": "io.networks",
+    "read_pandapower_measurements": "io.pandapower",
     "read_result": "io.results",
     "write_network": "io.networks",
     "check": "studies.checkup",

@@ -35,12 +35,12 @@ def check(
     """Say what was read, what is wrong, what is unobservable, and which meters would help."""
     with progress() as shown:
         shown("check")
-        from bcdse_opt.io.inputs import read_meters
+        from bcdse_opt.io.meters import load_table
         from bcdse_opt.io.networks import read_network
         from bcdse_opt.studies import checkup
 
         network = read_network(feeder)
-        table = None if meters is None else read_meters(meters, **reading)
+        table = None if meters is None else load_table(meters, **reading)
         found = checkup.check(network, table, advice=advice, **options)
     for heading, facts in (("Feeder", found.feeder), ("Meters", found.meters)):
         if facts:
@@ -77,12 +77,12 @@ def compare(
     with progress() as shown:
         shown("read")
         from bcdse_opt.io.folders import check_folder
-        from bcdse_opt.io.inputs import read_meters
+        from bcdse_opt.io.meters import load_table
         from bcdse_opt.io.networks import read_network
         from bcdse_opt.studies import comparison
 
         folder = out and check_folder(out, INDEX)
-        network, table = read_network(feeder), read_meters(meters, **reading)
+        network, table = read_network(feeder), load_table(meters, **reading)
         found = comparison.compare(network, table, **options, progress=shown)
         if folder:
             _save(found, folder)

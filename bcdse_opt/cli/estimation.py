@@ -78,7 +78,7 @@ def fleet(
 def convert(
     feeder: Feeder, out: Annotated[Path, typer.Argument(metavar="OUT.json", help="To write.")]
 ) -> None:
-    """Save a feeder as bcdse JSON, which reads faster and needs no other file."""
+    """Save a feeder as bcdse JSON, which needs no other file."""
     from bcdse_opt.errors import InputError
     from bcdse_opt.io.networks import read_network, write_network
 

@@ -72,13 +72,13 @@ def allocate(
     reading: dict[str, Any],
 ) -> None:
     """Scale the loads until a power flow meets the flow meters."""
-    from bcdse_opt.io.inputs import read_meters
+    from bcdse_opt.io.meters import load_table
     from bcdse_opt.io.results import save_result
     from bcdse_opt.studies import load_allocation
 
     with _writing_to(out) as shown:
         shown("allocate")
-        table = read_meters(meters, **reading)
+        table = load_table(meters, **reading)
         result = load_allocation.allocate(feeder, table, weights=weights, taps=taps)
         save_result(result, out, report=report)
     show_result(result)

@@ -18,6 +18,7 @@ from bcdse_opt.io.dates import ZONE_OPTION, local_zone
 from bcdse_opt.io.delimited import ENCODING_OPTION
 from bcdse_opt.io.headers import REQUIRED, column_of, heading_defaults, locate_columns
 from bcdse_opt.io.meter_files import has_columns, long_chunks, open_sheet, with_unit
+from bcdse_opt.io.networks import is_pandapower_net
 from bcdse_opt.io.numbers import decimal_mark
 from bcdse_opt.io.sheet import Sheet, grids
 from bcdse_opt.measurements.findings import Findings
@@ -58,7 +59,7 @@ def read_measurements(
     the file states. `attrs["warnings"]` lists what was doubtful.
 
     Args:
-        path: a CSV, TSV or .xlsx file.
+        path: a CSV, TSV or .xlsx file; or a pandapower net or its JSON, for its own readings.
         tags: for a historian's export, the table that says what each tag measures.
         decimal: "." or ",", where the numbers do not show it.
         day_first: whether 01/02/2026 is in February, where the dates do not show it.
@@ -94,6 +95,11 @@ def load_table(
     """Checked readings from a file or a DataFrame, with the options of `read_measurements`."""
     if isinstance(meters, MeterTable):
         return meters
+    is_json = isinstance(meters, str | PathLike) and Path(meters).suffix.lower() == ".json"
+    if is_json or is_pandapower_net(meters):
+        from bcdse_opt.io.pandapower import read_pandapower_measurements
+
+        meters = read_pandapower_measurements(meters)
     if decimal not in (None, ".", ","):
         raise InputError(f"--decimal (in Python, decimal=) must be '.' or ',', not {decimal!r}")
     zone = local_zone(timezone) if isinstance(timezone, str) else timezone

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
+from bcdse_opt.collector import no_collection
 from bcdse_opt.errors import InputError, listing, nearest
 from bcdse_opt.io.network_json import network_from_document, network_to_json
 from bcdse_opt.network.checks import check_network
@@ -39,7 +40,7 @@ def read_network(source: Any) -> Network:
         from bcdse_opt.io.opendss import read_opendss
 
         return read_opendss(path)
-    with naming(path):
+    with naming(path), no_collection():
         document, notes = read_json(path)
         if document.get("_class") == "pandapowerNet" or {"bus", "ext_grid"} <= document.keys():
             from bcdse_opt.io.pandapower import read_pandapower

@@ -12,7 +12,7 @@ from bcdse_opt.collector import no_collection
 from bcdse_opt.errors import EstimationError, InputError
 from bcdse_opt.estimator import Estimator
 from bcdse_opt.io.folders import REPORT, SUMMARY, FilePath, check_folder, discard_result
-from bcdse_opt.io.inputs import read_meters
+from bcdse_opt.io.meters import load_table
 from bcdse_opt.io.networks import read_network
 from bcdse_opt.io.results import read_summary, require_parquet, save_result
 from bcdse_opt.measurements.table import MeterTable
@@ -65,7 +65,7 @@ def fulfil(request: Request, counter: Counter | None = None) -> Result | dict[st
     tell = options.progress or len
     tell("read")
     network = read_network(request.feeder)
-    table = read_meters(request.meters, **request.reading)
+    table = load_table(request.meters, **request.reading)
     seconds = perf_counter() - started
     formats = {"report": request.report, "parquet": request.parquet}
     try:

@@ -12,7 +12,7 @@ from bcdse_opt.analysis import findings, observability
 from bcdse_opt.analysis.advice import advise
 from bcdse_opt.analysis.statistics import CRITICAL
 from bcdse_opt.errors import listing
-from bcdse_opt.io.inputs import read_meters
+from bcdse_opt.io.meters import load_table
 from bcdse_opt.io.networks import read_network
 from bcdse_opt.measurements.snapshot import Snapshot
 from bcdse_opt.measurements.table import KINDS, STATUS, MeterTable
@@ -44,7 +44,7 @@ def check(network: Any, meters: Any = None, *, advice: int = 3, **options: Any) 
     snapshot. `advice` is how many new meters to suggest, and the options are those of `estimate`.
     """
     chosen, network = make_options(options), read_network(network)
-    table = read_meters(
+    table = load_table(
         pd.DataFrame(columns=["kind", "element", "value"]) if meters is None else meters
     )
     preparer = Preparer(network, chosen)

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator, onenormest
 
 from bcdse_opt.errors import EstimationError, InputError
 from bcdse_opt.estimator import Estimator
-from bcdse_opt.io.inputs import read_meters
+from bcdse_opt.io.meters import load_table
 from bcdse_opt.io.networks import read_network
 from bcdse_opt.options import make_options
 from bcdse_opt.result import Result
@@ -48,7 +48,7 @@ def compare(network: Any, meters: Any, **options: Any) -> Comparison:
     """
     if "solver" in options:
         raise InputError("compare runs both solvers: leave out `solver`")
-    chosen, network, whole = make_options(options), read_network(network), read_meters(meters)
+    chosen, network, whole = make_options(options), read_network(network), load_table(meters)
     time, table = next(whole.snapshots(), (None, whole))
     warnings = [f"only the first of {len(whole.times)} snapshots, {time}, is compared"] * (
         len(whole.times) > 1

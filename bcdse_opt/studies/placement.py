@@ -11,8 +11,7 @@ import numpy as np
 from bcdse_opt.arrays import Floats
 from bcdse_opt.errors import InputError
 from bcdse_opt.io.assembly import TableBuilder
-from bcdse_opt.io.inputs import read_meters
-from bcdse_opt.io.meters import long_source
+from bcdse_opt.io.meters import load_table, long_source
 from bcdse_opt.io.numbers import read_numbers
 from bcdse_opt.measurements.accuracy import DEFAULT_ERROR_PCT, sigma_from_accuracy
 from bcdse_opt.measurements.checking import ACCURACY_COLUMNS
@@ -42,7 +41,7 @@ def read_placement(given: Any, **reading: Any) -> Placement:
     """From a meter table, whose values may be missing. `reading` is as for `read_measurements`."""
     is_net = isinstance(given, str | Path) and Path(given).suffix.lower() == ".json"
     if is_net or reading.get("tags") is not None or isinstance(given, MeterTable):
-        table = read_meters(given, **reading)
+        table = load_table(given, **reading)
         placement = Placement(
             table, table.sigma, DEFAULT_ERROR_PCT[table.kind], np.zeros(len(table))
         )
