@@ -45,6 +45,8 @@ def undetermined(snapshot: Snapshot, covariance: Covariance) -> list[str]:
     names = [*circuit.names[devices], *np.array(circuit.taps.names)[moves[circuit.taps.state]]]
     if not names:
         names = [f"the loop current through {name}" for name in circuit.names[currents]]
+    # The floating star point of a load is harmless: nothing else depends on it.
+    moves[:n] &= circuit.nodes.number <= 3
     if not names:
         names = [f"the voltage of bus {bus}" for bus in circuit.buses[circuit.nodes.bus[moves[:n]]]]
     return list(dict.fromkeys(names))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from bcdse_opt.arrays import Complexes, Ints, total
+from bcdse_opt.arrays import Complexes, Floats, Ints, total
 from bcdse_opt.errors import listing
 from bcdse_opt.network import topology
 from bcdse_opt.network.circuit import Circuit, Shunts
@@ -18,6 +18,7 @@ IDEAL = 1e-8  # per unit: round a loop, less impedance than this is lost in roun
 ANTI_FLOAT = -1e-10j  # per unit, at each node of a section that nothing ties to ground
 STAR_POINT = -1e-8j
 WEAK_GROUND = 1e-4
+SAGGED = 0.65  # of the rated voltage, before any drop along the lines
 DEAD = 0.1  # per unit of voltage
 
 
@@ -25,7 +26,7 @@ def make_solvable(circuit: Circuit) -> Circuit:
     """The circuit with its nominal state, and with every voltage and current determined."""
     circuit = _ground_floating_sections(_ground_star_points(_resist_ideal_loops(circuit)))
     circuit = replace(circuit, nominal=_nominal_state(circuit))
-    return _passive_starved_loads(circuit)
+    return _derate_back_fed_loads(_passive_starved_loads(circuit))
 
 
 def _resist_ideal_loops(circuit: Circuit) -> Circuit:
@@ -150,12 +151,33 @@ def _nominal_state(circuit: Circuit) -> Complexes:
 
 def _as_shunts(circuit: Circuit, which: Ints) -> tuple[Ints, Ints, Complexes]:
     """Admittance entries for loads that draw their nominal power at nominal voltage."""
-    injections, number = circuit.injections, circuit.nodes.number
+    injections = circuit.injections
     which = which[injections.sign[which] > 0]
     a, b = injections.start[which], injections.finish[which]
-    between_phases = (a > 0) & (b > 0) & (number[a] <= 3) & (number[b] <= 3)
-    y = np.conj(injections.nominal[which]) / np.where(between_phases, 3, 1)
+    y = np.conj(injections.nominal[which]) / _rated_voltages(circuit)[which] ** 2
     return np.r_[a, b, a, b], np.r_[a, b, b, a], np.r_[y, y, -y, -y]
+
+
+def _rated_voltages(circuit: Circuit) -> Floats:
+    a, b, number = circuit.injections.start, circuit.injections.finish, circuit.nodes.number
+    return np.where((a > 0) & (b > 0) & (number[a] <= 3) & (number[b] <= 3), 3**0.5, 1)
+
+
+def _derate_back_fed_loads(circuit: Circuit) -> Circuit:
+    """Behind an open phase, a load may get part of its voltage through a delta, and draws less."""
+    states, injections = circuit.injection_states, circuit.injections
+    share = np.abs(circuit.across(circuit.nominal)) / _rated_voltages(circuit)
+    sagged = circuit.live[states] & (share < SAGGED) & (injections.sign > 0)
+    if not sagged.any():
+        return circuit
+    factor, nominal = np.where(sagged, share**2, 1), circuit.nominal.copy()
+    nominal[states] *= factor
+    note = (
+        f"{listing(circuit.names[injections.element[sagged]])}: far below rated voltage, as if fed "
+        "back behind an open phase. Such a load is guessed as an impedance, and is poorly known"
+    )
+    injections = replace(injections, nominal=injections.nominal * factor)
+    return replace(circuit, injections=injections, nominal=nominal, notes=(*circuit.notes, note))
 
 
 def _passive_starved_loads(circuit: Circuit) -> Circuit:
