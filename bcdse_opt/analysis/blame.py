@@ -16,6 +16,7 @@ from bcdse_opt.analysis.statistics import (
 from bcdse_opt.arrays import Bools, Floats, Ints
 from bcdse_opt.measurements.readings import METER, PRIOR, PSEUDO
 from bcdse_opt.measurements.screening import likely_cause
+from bcdse_opt.measurements.snapshot import Snapshot
 from bcdse_opt.solvers.covariance import Covariance
 from bcdse_opt.solvers.solution import Backend, Solution
 
@@ -48,11 +49,7 @@ def set_aside(
     out = len(verdicts.rejected)
     first = np.nan_to_num(normalised_residuals(score, redundancy))
     taken: list[Floats] = []
-    room = np.where(origin == PSEUDO, FAR_FETCHED * snapshot.sigma, np.inf)
-    rows = np.flatnonzero(snapshot.structure.meters.element >= snapshot.circuit.first_injector)
-    room[rows] = np.nan_to_num(
-        2 * np.abs(snapshot.value[rows]) + 8 * snapshot.expected[rows], nan=np.inf
-    )
+    room = _believable_errors(snapshot, origin)
 
     def response(row: int) -> Floats:
         column = covariance.score_response(np.arange(len(score)) == row)
@@ -101,6 +98,18 @@ def set_aside(
         verdicts.saturated.clear()
         verdicts.looseness = 1.0
     return bool(taken)
+
+
+def _believable_errors(snapshot: Snapshot, origin: Ints) -> Floats:
+    """How wrong each guess or meter of a load may be, going by the load's nominal size."""
+    structure, injections = snapshot.structure, snapshot.circuit.injections
+    room = np.where(origin == PSEUDO, FAR_FETCHED * snapshot.sigma, np.inf)
+    unsized = (injections.nominal == 0) | (injections.sign < 0)
+    room[structure.pseudo_rows[unsized[structure.pseudo.subject]]] = np.inf
+    rows = np.flatnonzero(structure.meters.element >= snapshot.circuit.first_injector)
+    sized = 2 * np.abs(snapshot.value[rows]) + 8 * snapshot.expected[rows]
+    room[rows] = np.where(np.isnan(sized), np.inf, sized)
+    return room
 
 
 def _culprit(size: Floats, origin: Ints, tied: Ints, plain: list[int]) -> int:

@@ -100,6 +100,8 @@ def pseudo_measurements(
     p_spread = np.where(injections.sign > 0, options.load_error_pct, options.generator_error_pct)
     q_spread = options.ratio_error_pct * np.maximum(np.abs(ratio), LEAST_RATIO)
     q_spread = np.where(reactive | (kva == 0), p_spread, q_spread)
+    sized = np.where(reactive, np.maximum(np.abs(kva.imag), least), nominal)
+    q_spread = np.maximum(q_spread, 300 * _held_voltage_sigmas(circuit) / sized)
 
     # Each holds subjects, a kind, which are sized by Q, spreads, and terms: row, injection, weight.
     blocks: list[tuple] = []
@@ -148,6 +150,18 @@ def pseudo_measurements(
     return PseudoMeasurements(
         readings, subject, row, injection, weight, spread, least[subject], by_q
     )
+
+
+def _held_voltage_sigmas(circuit: Circuit) -> Floats:
+    """A generator that holds its voltage gives whatever Q that takes, and not its nominal one."""
+    sigmas = np.zeros(len(circuit.injections.sign))
+    first = len(circuit.elements) - len(circuit.network.generators)
+    for element, generator in enumerate(circuit.network.generators, first):
+        if generator.hold_pu is not None:
+            low, high = generator.kvar_limits or (-np.inf, np.inf)
+            reach = min((high - low) / 2, generator.rating_kva or np.inf, 3 * circuit.base_kva)
+            sigmas[circuit.injections.element == element] = reach / 2 / len(generator.branches)
+    return sigmas
 
 
 def _least_sizes(circuit: Circuit, kva: Complexes) -> Floats:
