@@ -83,6 +83,7 @@ class Injections:
     finish: Ints
     nominal: Complexes  # consumed
     sign: Floats  # -1 where users count the power as produced
+    derating: Floats | float = 1.0  # the share of its nominal power that a first guess gives it
 
 
 @dataclass(frozen=True)

@@ -166,7 +166,8 @@ def _rated_voltages(circuit: Circuit) -> Floats:
 def _derate_back_fed_loads(circuit: Circuit) -> Circuit:
     """Behind an open phase, a load may get part of its voltage through a delta, and draws less."""
     states, injections = circuit.injection_states, circuit.injections
-    share = np.abs(circuit.across(circuit.nominal)) / _rated_voltages(circuit)
+    supply = circuit.nominal[circuit.sources.magnitude].real.max()
+    share = np.abs(circuit.across(circuit.nominal)) / _rated_voltages(circuit) / supply
     sagged = circuit.live[states] & (share < SAGGED) & (injections.sign > 0)
     if not sagged.any():
         return circuit
@@ -176,7 +177,7 @@ def _derate_back_fed_loads(circuit: Circuit) -> Circuit:
         f"{listing(circuit.names[injections.element[sagged]])}: far below rated voltage, as if fed "
         "back behind an open phase. Such a load is guessed as an impedance, and is poorly known"
     )
-    injections = replace(injections, nominal=injections.nominal * factor)
+    injections = replace(injections, derating=factor)
     return replace(circuit, injections=injections, nominal=nominal, notes=(*circuit.notes, note))
 
 

@@ -58,7 +58,7 @@ class Allocator:
         self.circuit, self.laws, self.meters = circuit, laws, meters
         self.relays, self.options = relays, options
         self.branch = branch_of(circuit, meters)
-        self.nominal = weighted_powers(circuit, options.weights)
+        self.nominal = weighted_powers(circuit, options.weights) * circuit.injections.derating
         self._gauges: dict[bytes, Gauges] = {}
 
     @cached_property

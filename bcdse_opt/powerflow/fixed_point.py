@@ -21,7 +21,11 @@ class FixedPoint:
         self.circuit, self.laws = circuit, laws
         size, injections = circuit.equations, circuit.injections
         self._floor = COLLAPSE * np.maximum(np.abs(circuit.across(circuit.nominal)), DEAD)
-        y = np.conj(injections.nominal) * (COLLAPSE / self._floor) ** 2 * (injections.sign > 0)
+        y = (
+            np.conj(injections.nominal * injections.derating)
+            * (COLLAPSE / self._floor) ** 2
+            * (injections.sign > 0)
+        )
         count = np.arange(len(y))
         entries = (np.r_[y, -y], (np.r_[count, count], np.r_[injections.start, injections.finish]))
         self._admittance = sparse.csr_array(entries, shape=(len(y), size))
