@@ -175,7 +175,7 @@ class Estimator:
         return replace(snapshot, start=squares.state, start_is_solved=True)
 
     def _warm_start(self, snapshot: Snapshot) -> Solution | None:
-        """The last solution's voltages and multipliers, unless a power flow has given better."""
+        """The last solution's voltages, unless a power flow has given better."""
         last = self.solution
         if last is None:
             return None

@@ -37,8 +37,8 @@ class FixedPoint:
         self._matrix = matrix.tocsr()
         self._values = laws.values(circuit, circuit.taps.position, circuit.closed)
 
-    def step(self, state: Complexes, power: Complexes, closed: Bools) -> float:
-        """Move `state` toward these consumed powers, at its own taps; return the largest move."""
+    def step(self, state: Complexes, power: Complexes, closed: Bools) -> None:
+        """Move `state` toward these consumed powers, at its own taps."""
         circuit, laws, size = self.circuit, self.laws, self.circuit.equations
         fed = slice(size, circuit.phasors)
         across = circuit.across(state)
@@ -54,4 +54,3 @@ class FixedPoint:
         move = self._factor.solve(-mismatch)
         state[:size] += move
         state[fed] += self._admittance @ move * circuit.live[fed]
-        return float(np.abs(move[: len(circuit.nodes)]).max())

@@ -64,7 +64,7 @@ class ModelReadings:
 
     def __init__(self, model: Any, nlp: Nlp, row_of: dict[int, int]) -> None:
         self._nlp, self._stale = nlp, False
-        self._built = built = context_of(model).snapshot
+        built = context_of(model).snapshot
         self.readings = readings_of(model)
         ids, own = self.readings.id, len(built.value)
         self.listed = listed = np.flatnonzero([name in model.measurement for name in ids])
