@@ -25,7 +25,7 @@ import numpy as np
 import pandas as pd
 
 import bcdse_opt as bo
-from bcdse_opt.result import TABLES
+from bcdse_opt.report.tables import TABLES
 
 MASTERS = {"123": "123Bus/IEEE123Master.dss", "8500": "8500-Node/Master-unbal.dss"}
 DAY, DAYS = 96, 3

@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 import bcdse_opt as bo
 from bcdse_opt.cli.app import app
-from bcdse_opt.result import TABLES
+from bcdse_opt.report.tables import TABLES
 
 NETWORK = bo.demo_network()
 

@@ -1,4 +1,7 @@
-"""The command `bcdse`. Commands import the library in their bodies, so that --help is instant."""
+"""The command `bcdse`. Commands import the library in their bodies, so that --help is instant.
+
+It may use every other folder.
+"""
 
 import gc
 

@@ -11,7 +11,7 @@ from bcdse_opt.cli.summary import show_result
 from bcdse_opt.cli.terminal import progress, say
 
 if TYPE_CHECKING:
-    from bcdse_opt.result import Result
+    from bcdse_opt.results.result import Result
 
 SEED = 0
 FEEDER, METERS = "demo_feeder.json", "demo_meters.csv"
@@ -24,13 +24,13 @@ def demo(
 ) -> None:
     """Estimate a built-in feeder from noisy meters, and compare the estimate with the truth."""
     with progress() as shown:
-        from bcdse_opt.demo import demo_network
+        from bcdse_opt.api import estimate
+        from bcdse_opt.io.feeders.any_format import write_network
         from bcdse_opt.io.folders import REPORT, check_folder, new_folder
-        from bcdse_opt.io.networks import write_network
-        from bcdse_opt.io.result_tables import write_csv
-        from bcdse_opt.io.results import write_report, write_result
-        from bcdse_opt.pipeline import estimate
-        from bcdse_opt.studies.simulation import simulate
+        from bcdse_opt.results.csv_text import write_csv
+        from bcdse_opt.results.saving import write_report, write_result
+        from bcdse_opt.studies.demo_feeder import demo_network
+        from bcdse_opt.studies.simulate.study import simulate
 
         check_folder(out)
         shown("simulate (the first run also compiles some kernels)")

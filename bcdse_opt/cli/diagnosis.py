@@ -35,9 +35,9 @@ def check(
     """Say what was read, what is wrong, what is unobservable, and which meters would help."""
     with progress() as shown:
         shown("check")
-        from bcdse_opt.io.meters import load_table
-        from bcdse_opt.io.networks import read_network
-        from bcdse_opt.studies import checkup
+        from bcdse_opt.io.feeders.any_format import read_network
+        from bcdse_opt.io.meters.any_format import load_table
+        from bcdse_opt.studies import check as checkup
 
         network = read_network(feeder)
         table = None if meters is None else load_table(meters, **reading)
@@ -76,10 +76,10 @@ def compare(
     """Run IPOPT, Hachtel and load allocation side by side."""
     with progress() as shown:
         shown("read")
+        from bcdse_opt.io.feeders.any_format import read_network
         from bcdse_opt.io.folders import check_folder
-        from bcdse_opt.io.meters import load_table
-        from bcdse_opt.io.networks import read_network
-        from bcdse_opt.studies import comparison
+        from bcdse_opt.io.meters.any_format import load_table
+        from bcdse_opt.studies import compare as comparison
 
         folder = out and check_folder(out, INDEX)
         network, table = read_network(feeder), load_table(meters, **reading)
@@ -114,9 +114,8 @@ def _number(value: float) -> str:
 
 def _save(found: Any, folder: Path) -> None:
     from bcdse_opt.io.folders import discard_result, writing
-    from bcdse_opt.io.result_tables import write_csv
-    from bcdse_opt.io.results import plain
-    from bcdse_opt.result import FORMAT_VERSION
+    from bcdse_opt.results.csv_text import write_csv
+    from bcdse_opt.results.saving import FORMAT_VERSION, plain
 
     index = {
         "format_version": FORMAT_VERSION,

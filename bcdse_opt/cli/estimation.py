@@ -80,7 +80,7 @@ def convert(
 ) -> None:
     """Save a feeder as bcdse JSON, which needs no other file."""
     from bcdse_opt.errors import InputError
-    from bcdse_opt.io.networks import read_network, write_network
+    from bcdse_opt.io.feeders.any_format import read_network, write_network
 
     with progress() as shown:
         shown("read")

@@ -14,7 +14,7 @@ from bcdse_opt.cli.summary import show_result, show_warnings
 from bcdse_opt.cli.terminal import Progress, progress, say, show_table
 
 if TYPE_CHECKING:
-    from bcdse_opt.studies.scores import Validation
+    from bcdse_opt.studies.validate.scores import Validation
 
 MOST_NODES = 10
 
@@ -47,8 +47,8 @@ def powerflow(
     report: Report = False,
 ) -> None:
     """Solve the power flow at the feeder's own loads, with its regulators acting."""
-    from bcdse_opt.io.results import save_result
-    from bcdse_opt.studies.flow import power_flow
+    from bcdse_opt.results.saving import save_result
+    from bcdse_opt.studies.power_flow import power_flow
 
     with _writing_to(out) as shown:
         shown("power flow")
@@ -72,9 +72,9 @@ def allocate(
     reading: dict[str, Any],
 ) -> None:
     """Scale the loads until a power flow meets the flow meters."""
-    from bcdse_opt.io.meters import load_table
-    from bcdse_opt.io.results import save_result
-    from bcdse_opt.studies import load_allocation
+    from bcdse_opt.io.meters.any_format import load_table
+    from bcdse_opt.results.saving import save_result
+    from bcdse_opt.studies.allocate import study as load_allocation
 
     with _writing_to(out) as shown:
         shown("allocate")
@@ -108,8 +108,8 @@ def simulate(
     reading: dict[str, Any],
 ) -> None:
     """Write synthetic readings as meters.csv, and their truth as the result's tables."""
-    from bcdse_opt.studies import simulation
-    from bcdse_opt.studies.placement import read_placement
+    from bcdse_opt.studies.simulate import study as simulation
+    from bcdse_opt.studies.simulate.placement import read_placement
 
     simulation.check_simulation_folder(out)
     with _writing_to(out) as shown:
@@ -159,8 +159,8 @@ def validate(
     reading: dict[str, Any],
 ) -> None:
     """Test a meter placement by Monte Carlo: errors, interval coverage and the Z test."""
-    from bcdse_opt.studies import validation
-    from bcdse_opt.studies.placement import read_placement
+    from bcdse_opt.studies.simulate.placement import read_placement
+    from bcdse_opt.studies.validate import study as validation
 
     with progress() as shown:
         shown("read")

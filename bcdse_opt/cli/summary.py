@@ -11,7 +11,7 @@ from bcdse_opt.cli.terminal import say, show_table, warn
 if TYPE_CHECKING:
     import pandas as pd
 
-    from bcdse_opt.result import Result
+    from bcdse_opt.results.result import Result
 
 MOST_ROWS = 16
 

@@ -2,10 +2,12 @@
 
 Every function takes the device's name, then its buses, then its data by keyword. Voltages are kV
 line to line unless a function says otherwise, and phases are strings such as "abc", "b" or "an".
+
+It may use `network`.
 """
 
-from bcdse_opt.devices.assembly import network
 from bcdse_opt.devices.conductors import capacitor, grounding_bank, line, source, switch
+from bcdse_opt.devices.feeder import network
 from bcdse_opt.devices.injections import generator, load
 from bcdse_opt.devices.regulators import Relay, regulator
 from bcdse_opt.devices.transformers import (

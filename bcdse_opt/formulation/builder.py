@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import pyomo.environ as pyo
 
 from bcdse_opt.collector import no_collection
-from bcdse_opt.errors import InputError
 from bcdse_opt.formulation.context import Context
 from bcdse_opt.formulation.expressions import add_engineering_expressions
 from bcdse_opt.formulation.kirchhoff import add_kirchhoff_current_law, add_loops, add_voltage_drops
@@ -17,11 +14,8 @@ from bcdse_opt.formulation.parts import circuit_parts
 from bcdse_opt.formulation.residuals import add_residuals
 from bcdse_opt.formulation.transformers import add_transformers
 from bcdse_opt.formulation.variables import add_currents, add_sources, add_taps, add_voltages
-from bcdse_opt.io.meters import load_table
-from bcdse_opt.io.networks import read_network
-from bcdse_opt.measurements.snapshot import Snapshot
-from bcdse_opt.options import make_options
-from bcdse_opt.powerflow.start import Preparer
+from bcdse_opt.problem.preparer import Preparer
+from bcdse_opt.problem.snapshot import Snapshot
 
 
 def model_of(snapshot: Snapshot, preparer: Preparer, editable: bool = True) -> pyo.ConcreteModel:
@@ -42,22 +36,4 @@ def model_of(snapshot: Snapshot, preparer: Preparer, editable: bool = True) -> p
         add_objective(model)
         if editable:
             add_engineering_expressions(model)
-    return model
-
-
-def build_model(network: Any, meters: Any, **options: Any) -> pyo.ConcreteModel:
-    """A plain Pyomo model of one snapshot, its variables set from a load allocation.
-
-    The arguments are those of `estimate`. Edit the model by name, then pass it to `solve`.
-    """
-    chosen, table = make_options(options), load_table(meters)
-    if len(table.times) > 1:
-        raise InputError(
-            f"{table.source} holds {len(table.times)} snapshots and a model is of one: select a "
-            "time, or give your edit to estimate(..., edit=function)"
-        )
-    preparer = Preparer(read_network(network), chosen)
-    model = model_of(preparer.prepare(table), preparer)
-    if chosen.edit is not None:
-        chosen.edit(model)
     return model

@@ -7,8 +7,8 @@ from typing import Any
 
 from bcdse_opt.errors import InputError
 from bcdse_opt.formulation.parts import Parts
-from bcdse_opt.measurements.snapshot import Snapshot
-from bcdse_opt.powerflow.start import Preparer
+from bcdse_opt.problem.preparer import Preparer
+from bcdse_opt.problem.snapshot import Snapshot
 
 
 @dataclass(frozen=True, eq=False, repr=False)

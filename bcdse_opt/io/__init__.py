@@ -1,1 +1,4 @@
-"""File formats, in and out."""
+"""Files in and out: feeders, meter tables, model files and output folders.
+
+It may use `measurements`, `devices` and `network`.
+"""

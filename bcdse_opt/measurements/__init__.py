@@ -1,1 +1,4 @@
-"""Readings, their accuracy, pseudo-measurements, and their binding to the circuit."""
+"""Readings, and their place in the circuit.
+
+It may use `network`.
+"""

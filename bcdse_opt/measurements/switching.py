@@ -10,7 +10,8 @@ import numpy as np
 
 from bcdse_opt.errors import InputError, nearest
 from bcdse_opt.measurements.table import STATUS, TAP, MeterTable
-from bcdse_opt.network.elements import Element, Line, Network, Transformer, key, phase_name, tap_key
+from bcdse_opt.network.elements import Element, Line, Transformer, key, phase_name, tap_key
+from bcdse_opt.network.network import Network
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,8 @@
 
 Names are the feeder's own, in any letter case. Quantities are in volts, amperes, ohms and kVA.
 docs/editing.md shows each function in use, and models/ holds whole formulations built on them.
+
+It may use `backends` and below.
 """
 
 from bcdse_opt.formulation.phasor import Phasor

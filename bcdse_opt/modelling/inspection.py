@@ -10,9 +10,9 @@ import pyomo.environ as pyo
 from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 from pyomo.core.expr.visitor import identify_variables
 
+from bcdse_opt.backends.modelled.outcome import Outcome, outcome_of
 from bcdse_opt.errors import InputError
 from bcdse_opt.formulation.context import context_of
-from bcdse_opt.solvers.modelled.outcome import Outcome, outcome_of
 
 _SHOWN = (pyo.Var, pyo.Constraint, pyo.Objective, pyo.Param, pyo.Expression)
 

@@ -12,7 +12,7 @@ from bcdse_opt.formulation.context import context_of
 from bcdse_opt.formulation.phasor import Phasor, total
 from bcdse_opt.formulation.variables import state_phasors
 from bcdse_opt.modelling.places import Place, no_such_phase, nodes_of, phase_text, place
-from bcdse_opt.network.elements import Network
+from bcdse_opt.network.network import Network
 
 
 class Bases(NamedTuple):

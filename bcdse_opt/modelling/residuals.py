@@ -10,13 +10,13 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from bcdse_opt.arrays import labels
+from bcdse_opt.backends.modelled.added import Added, added_readings
+from bcdse_opt.backends.modelled.readings import readings_of
 from bcdse_opt.errors import InputError, nearest
 from bcdse_opt.formulation.context import context_of
 from bcdse_opt.formulation.objectives import LOSSES
 from bcdse_opt.formulation.phasor import Phasor
 from bcdse_opt.measurements.readings import ORIGINS
-from bcdse_opt.solvers.modelled.added import Added, added_readings
-from bcdse_opt.solvers.modelled.readings import readings_of
 
 
 def readings(model: Any) -> pd.DataFrame:

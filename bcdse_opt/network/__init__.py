@@ -1,1 +1,4 @@
-"""The feeder: its elements, and their reduction to a per-unit circuit."""
+"""The feeder's elements, and their reduction to the arrays of a per-unit circuit.
+
+It may use no other folder.
+"""

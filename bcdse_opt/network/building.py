@@ -24,7 +24,8 @@ from bcdse_opt.network.circuit import (
     Sources,
     Taps,
 )
-from bcdse_opt.network.elements import Network, key, tap_key
+from bcdse_opt.network.elements import key, tap_key
+from bcdse_opt.network.network import Network
 from bcdse_opt.network.reduction import Primitives, reduce_network
 
 

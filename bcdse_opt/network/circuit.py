@@ -15,7 +15,8 @@ import pandas as pd
 from scipy import sparse
 
 from bcdse_opt.arrays import Bools, Complexes, Floats, Ints, Labels, find, labels
-from bcdse_opt.network.elements import Element, Network, TapChanger, phase_name
+from bcdse_opt.network.elements import Element, TapChanger, phase_name
+from bcdse_opt.network.network import Network
 
 OPEN_END = 1 << 19  # node numbers from here up are the loose ends behind open contacts
 NODE_KEYS = 1 << 21

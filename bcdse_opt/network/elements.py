@@ -6,7 +6,6 @@ ground. Names are held in lower case.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
@@ -207,38 +206,3 @@ def key(element: Element) -> str:
 def tap_key(transformer: Transformer, changer: TapChanger) -> str:
     """The name of a tap: its transformer's, with the label where it has one."""
     return key(transformer) + (f".{changer.label}" if changer.label else "")
-
-
-@dataclass(frozen=True, repr=False)
-class Network:
-    """A feeder. It never changes: `dataclasses.replace` makes an edited copy."""
-
-    name: str = "feeder"
-    sources: tuple[Source, ...] = ()
-    lines: tuple[Line, ...] = ()
-    transformers: tuple[Transformer, ...] = ()
-    shunts: tuple[Shunt, ...] = ()
-    loads: tuple[Load, ...] = ()
-    generators: tuple[Generator, ...] = ()
-    buses: tuple[Bus, ...] = ()
-    base_mva: float | None = None  # of the per-unit model; by default near the total load
-    notes: tuple[str, ...] = ()  # what the reader could not carry over; every result repeats them
-
-    def elements(self) -> Iterator[Element]:
-        """Every element, disabled ones too."""
-        yield from self.sources
-        yield from self.lines
-        yield from self.transformers
-        yield from self.shunts
-        yield from self.loads
-        yield from self.generators
-
-    def __repr__(self) -> str:
-        from bcdse_opt.report.display import network_text
-
-        return network_text(self)
-
-    def _repr_html_(self) -> str:
-        from bcdse_opt.report.display import network_html
-
-        return network_html(self)

@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 
 from bcdse_opt.arrays import Bools, Complexes, Floats, Ints, Labels, labels, offsets, runs
 from bcdse_opt.errors import InputError
-from bcdse_opt.network.elements import Element, Generator, Load, Matrix, Network, key, tap_key
+from bcdse_opt.network.elements import Element, Generator, Load, Matrix, key, tap_key
+from bcdse_opt.network.network import Network
 
 Triplets = tuple[Ints, Ints, Complexes]
 

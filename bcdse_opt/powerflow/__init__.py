@@ -1,1 +1,4 @@
-"""Power flow and load allocation."""
+"""Newton's power flow with tap control, and load allocation.
+
+It may use `priors` and below.
+"""

@@ -17,8 +17,6 @@ import numpy as np
 from bcdse_opt.arrays import Bools, Complexes, Floats, Ints, total
 from bcdse_opt.measurements import table as kinds
 from bcdse_opt.measurements.binding import Meters
-from bcdse_opt.measurements.priors import Assumptions
-from bcdse_opt.measurements.pseudo import branch_of
 from bcdse_opt.network.circuit import Circuit
 from bcdse_opt.network.equations import Equations
 from bcdse_opt.options import Options
@@ -27,6 +25,8 @@ from bcdse_opt.powerflow.fixed_point import FixedPoint
 from bcdse_opt.powerflow.gauges import Gauges, Misses, ZoneFit, find_gauges
 from bcdse_opt.powerflow.metered_loads import metered_powers, weighted_powers
 from bcdse_opt.powerflow.zones import Supply
+from bcdse_opt.priors.equipment import Assumptions
+from bcdse_opt.priors.loads import branch_of
 
 BELIEVABLE = (0.2, 4.0)  # a meter's implied factor, against the level
 BELIEVABLE_TILT = 1.5  # the same for Q, as a share of the nominal Q

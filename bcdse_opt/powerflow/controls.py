@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from bcdse_opt.arrays import Bools, Complexes, Floats, Ints, runs, total
-from bcdse_opt.measurements.priors import sensed_voltages
 from bcdse_opt.measurements.quantities import MAGNITUDE, Quantities, Terms, concatenate
 from bcdse_opt.network import topology
 from bcdse_opt.network.circuit import Circuit
 from bcdse_opt.network.elements import TapControl, Transformer
 from bcdse_opt.powerflow.load_models import live_branches
+from bcdse_opt.priors.equipment import sensed_voltages
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
 from bcdse_opt.errors import InputError
-from bcdse_opt.report.snapshots import time_text
-from bcdse_opt.result import Result
+from bcdse_opt.report.tables import Tables, time_text
 
 # Okabe and Ito's colours, which the common kinds of colour blindness tell apart.
 BLUE, ORANGE, GREEN, PINK, SKY, RED = (
@@ -86,7 +85,7 @@ def plain(name: object, most: int = 32) -> str:
     return text.replace("$", r"\$")
 
 
-def heading(ax: Axes, text: str, result: Result | None = None) -> None:
+def heading(ax: Axes, text: str, result: Tables | None = None) -> None:
     """The title, with the time where the result is one snapshot of a series."""
     if result is not None and result.summary.get("time") is not None:
         text += f", {plain(time_text(result.summary['time']))}"

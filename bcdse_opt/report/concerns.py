@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcdse_opt.analysis.statistics import SUSPECT
-from bcdse_opt.report.snapshots import time_text, voltage_limits
+from bcdse_opt.inference.statistics import SUSPECT
+from bcdse_opt.report.tables import Tables, time_text, voltage_limits
 from bcdse_opt.report.voltages import margin, service_voltages
-from bcdse_opt.result import Result
 
 WORTH_TELLING = 0.05  # the probability from which a value inside its limits is listed
 SET_ASIDE = ("rejected", "clipped")
@@ -28,7 +27,7 @@ class Concerns:
     readings: pd.DataFrame
 
 
-def find_concerns(result: Result) -> Concerns:
+def find_concerns(result: Tables) -> Concerns:
     voltages = service_voltages(result)
     return Concerns(
         voltages,
@@ -43,7 +42,7 @@ def meter_rows(residuals: pd.DataFrame) -> pd.DataFrame:
     return residuals[residuals["origin"] == "meter"] if "origin" in residuals else residuals
 
 
-def doubted_readings(result: Result) -> pd.DataFrame:
+def doubted_readings(result: Tables) -> pd.DataFrame:
     """`aside` counts the snapshots in which the reading was rejected or clipped, and `lasting`
     marks a meter that a series found biased or frozen, though no one snapshot may have."""
     table = _having(result.residuals, "id", "status", "normalised", "note")

@@ -14,8 +14,8 @@ from matplotlib.ticker import MaxNLocator
 from bcdse_opt.errors import InputError
 from bcdse_opt.report import canvas
 from bcdse_opt.report.canvas import NothingToPlot
-from bcdse_opt.report.wording import count
-from bcdse_opt.result import Result
+from bcdse_opt.report.tables import Tables
+from bcdse_opt.wording import count
 
 QUANTITIES = {
     "objective": "Objective",
@@ -27,7 +27,7 @@ MARKERS = "os^Dv"
 
 
 def plot_convergence(
-    results: Sequence[Result],
+    results: Sequence[Tables],
     labels: Sequence[str] | None = None,
     quantity: str | None = None,
     ax: Axes | None = None,
@@ -63,7 +63,7 @@ def plot_convergence(
 
 
 def _draw(
-    ax: Axes, results: Sequence[Result], names: list[str], quantity: str
+    ax: Axes, results: Sequence[Tables], names: list[str], quantity: str
 ) -> list[tuple[Artist, str]]:
     canvas.axes(ax, 0)
     items: list[tuple[Artist, str]] = []
@@ -89,7 +89,7 @@ def _draw(
     return items
 
 
-def _solver_names(results: Sequence[Result]) -> list[str]:
+def _solver_names(results: Sequence[Tables]) -> list[str]:
     names = [str(result.summary.get("solver", "solver")) for result in results]
     repeats = Counter(names)
     return [f"{name} {k}" if repeats[name] > 1 else name for k, name in enumerate(names, 1)]

@@ -20,9 +20,8 @@ from bcdse_opt.report.canvas import GREY, INK, RED, NothingToPlot
 from bcdse_opt.report.concerns import SET_ASIDE, meter_rows
 from bcdse_opt.report.graph import Graph, feeder_graph, meter_buses
 from bcdse_opt.report.places import Places, place_buses
-from bcdse_opt.report.snapshots import voltage_limits
+from bcdse_opt.report.tables import Tables, voltage_limits
 from bcdse_opt.report.voltages import PAIRS, PHASES, service_voltages
-from bcdse_opt.result import Result
 
 LOADING = LinearSegmentedColormap.from_list("loading", ["#c3d3dd", "#6fa8cf", "#5d55a6", "#3a0b52"])
 MOST_NAMED = 45
@@ -30,7 +29,7 @@ Items = list[tuple[Artist, str]]
 
 
 def plot_map(
-    result: Result, by: str = "voltage", phase: str | None = None, ax: Axes | None = None
+    result: Tables, by: str = "voltage", phase: str | None = None, ax: Axes | None = None
 ) -> Figure:
     if by not in ("voltage", "loading"):
         raise InputError(f"by={by!r}: choose from voltage, loading")
@@ -187,7 +186,7 @@ def _draw_landmarks(ax: Axes, graph: Graph, places: Places) -> Items:
 
 
 def _draw_bad_meters(
-    ax: Axes, result: Result, graph: Graph, places: Places, items: Items
+    ax: Axes, result: Tables, graph: Graph, places: Places, items: Items
 ) -> list[canvas.Label]:
     """Adds to the legend's `items`, and returns the points to name."""
     meters = meter_rows(result.residuals)

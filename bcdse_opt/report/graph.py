@@ -10,8 +10,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from bcdse_opt.arrays import Bools, Floats, Ints
-from bcdse_opt.network.elements import Line, Network, key
-from bcdse_opt.result import Result
+from bcdse_opt.network.elements import Line, key
+from bcdse_opt.network.network import Network
+from bcdse_opt.report.tables import Tables
 
 SWITCH_OHMS = 0.01  # a line with less impedance needs no length
 MEASURED = 0.75  # the share of the other lines that must have one, for distances in km
@@ -40,7 +41,7 @@ class Graph:
         return sparse.csr_matrix((weight[order][first] + 1e-12, tuple(ends.T)), (size, size))
 
 
-def feeder_graph(network: Network, result: Result) -> Graph:
+def feeder_graph(network: Network, result: Tables) -> Graph:
     """With the switches as the snapshot's status readings have them."""
     told = _switch_states(result.residuals)
     rows = [

@@ -12,9 +12,8 @@ import pandas as pd
 
 from bcdse_opt.measurements.table import UNITS
 from bcdse_opt.report.concerns import Concerns, meter_rows
-from bcdse_opt.report.snapshots import entries, time_text
-from bcdse_opt.report.wording import BLANK, Z95, chance, fixed, known, number
-from bcdse_opt.result import Result
+from bcdse_opt.report.tables import Tables, entries, time_text
+from bcdse_opt.wording import BLANK, Z95, chance, fixed, known, number
 
 MOST_ROWS = 200
 Row = dict[str, Any]
@@ -30,7 +29,7 @@ class Listing:
     source: str  # the file that holds every row
 
 
-def bus_listing(result: Result, found: Concerns) -> Listing:
+def bus_listing(result: Tables, found: Concerns) -> Listing:
     columns: list[Column] = [
         ("Bus", lambda r: r["bus"]),
         ("Worst phase", lambda r: r["phase"]),
@@ -42,7 +41,7 @@ def bus_listing(result: Result, found: Concerns) -> Listing:
     return _listing("Voltages outside or near a limit", found.buses, columns, "voltages.csv")
 
 
-def branch_listing(result: Result, found: Concerns) -> Listing:
+def branch_listing(result: Tables, found: Concerns) -> Listing:
     columns: list[Column] = [
         ("Branch", lambda r: r["element"]),
         ("Worst phase", lambda r: r["phase"]),
@@ -54,7 +53,7 @@ def branch_listing(result: Result, found: Concerns) -> Listing:
     return _listing("Branches above or near their rating", found.branches, columns, "branches.csv")
 
 
-def reading_listing(result: Result, found: Concerns) -> Listing:
+def reading_listing(result: Tables, found: Concerns) -> Listing:
     columns: list[Column] = [
         ("Reading", lambda r: r["id"]),
         ("Reads", _place),
@@ -68,7 +67,7 @@ def reading_listing(result: Result, found: Concerns) -> Listing:
     return _listing("Readings in doubt", found.readings, columns, "residuals.csv")
 
 
-def unchecked_listing(result: Result) -> Listing:
+def unchecked_listing(result: Tables) -> Listing:
     rows = meter_rows(result.residuals)
     if len(rows):
         rows = rows[rows["status"].isin(("critical", "ignored"))].drop_duplicates(["id", "status"])
@@ -82,7 +81,7 @@ def unchecked_listing(result: Result) -> Listing:
     return _listing("Meters unchecked or unused", rows, columns, "residuals.csv")
 
 
-def tap_listing(result: Result) -> Listing:
+def tap_listing(result: Tables) -> Listing:
     columns: list[Column] = [("Tap changer", lambda r: r["element"])]
     if not result.is_series or result.taps.empty:
         columns += [
@@ -108,7 +107,7 @@ def tap_listing(result: Result) -> Listing:
     return _listing("Tap positions", rows.reset_index(), columns, "taps.csv")
 
 
-def failure_listing(result: Result) -> Listing:
+def failure_listing(result: Tables) -> Listing:
     failed = [e for e in entries(result) if result.is_series and not e.get("converged", True)]
     columns: list[Column] = [
         ("Time", lambda r: time_text(r["time"])),
@@ -117,7 +116,7 @@ def failure_listing(result: Result) -> Listing:
     return _listing("Snapshots with no estimate", pd.DataFrame(failed), columns, "summary.json")
 
 
-def warning_lines(result: Result, found: Concerns) -> list[str]:
+def warning_lines(result: Tables, found: Concerns) -> list[str]:
     """Each once. Those that only repeat a row of the readings in doubt come last."""
     lines = list(result.summary.get("warnings", ()))
     if not result.is_series:
@@ -144,7 +143,7 @@ def _listing(title: str, table: pd.DataFrame, columns: list[Column], source: str
     return Listing(title, headings, [[row[k] for k in kept] for row in cells], len(table), source)
 
 
-def _when(result: Result, heading: str) -> list[Column]:
+def _when(result: Tables, heading: str) -> list[Column]:
     if not result.is_series:
         return []
     return [("Worst at", lambda r: time_text(r["time"])), (f">{heading}", lambda r: r["times"])]

@@ -22,11 +22,10 @@ from bcdse_opt.report import canvas
 from bcdse_opt.report.canvas import BLUE, GREY, INK, PALE, RED, NothingToPlot
 from bcdse_opt.report.concerns import SET_ASIDE, doubted_readings, meter_rows
 from bcdse_opt.report.residuals import residual_sizes
-from bcdse_opt.report.snapshots import entries, snapshot_numbers, timeline, voltage_limits
+from bcdse_opt.report.tables import Tables, entries, snapshot_numbers, timeline, voltage_limits
 from bcdse_opt.report.taps import tap_name
 from bcdse_opt.report.voltages import service_voltages
-from bcdse_opt.report.wording import Z95, signed
-from bcdse_opt.result import Result
+from bcdse_opt.wording import Z95, signed
 
 MOST_LANES = 16
 MOST_CELLS = 300  # across the page; a longer series shows the worst of each stretch
@@ -58,7 +57,7 @@ class Clock:
         ]
 
 
-def plot_voltages(result: Result, buses: Sequence[str] = (), ax: Axes | None = None) -> Figure:
+def plot_voltages(result: Tables, buses: Sequence[str] = (), ax: Axes | None = None) -> Figure:
     clock, nodes = _clock(result), service_voltages(result)
     if nodes.empty:
         raise NothingToPlot("no snapshot has an estimate")
@@ -95,7 +94,7 @@ def plot_voltages(result: Result, buses: Sequence[str] = (), ax: Axes | None = N
     return _finish(ax, clock, "Voltages over time", items)
 
 
-def plot_taps(result: Result, ax: Axes | None = None) -> Figure:
+def plot_taps(result: Tables, ax: Axes | None = None) -> Figure:
     """A lane for each tap, all to one scale, since taps laid over each other hide one another."""
     clock, title = _clock(result), "Taps over time"
     if result.taps.empty:
@@ -128,7 +127,7 @@ def plot_taps(result: Result, ax: Axes | None = None) -> Figure:
     return _finish(ax, clock, title, [])
 
 
-def plot_meters(result: Result, ax: Axes | None = None) -> Figure:
+def plot_meters(result: Tables, ax: Axes | None = None) -> Figure:
     clock = _clock(result)
     doubted = meter_rows(doubted_readings(result))
     if doubted.empty:
@@ -166,7 +165,7 @@ def plot_meters(result: Result, ax: Axes | None = None) -> Figure:
     return _finish(ax, clock, title, items)
 
 
-def _clock(result: Result) -> Clock:
+def _clock(result: Tables) -> Clock:
     if not result.is_series or not entries(result):
         raise NothingToPlot("this result is a single snapshot, not a series")
     times = timeline(result)

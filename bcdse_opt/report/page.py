@@ -2,21 +2,30 @@
 
 from __future__ import annotations
 
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
 from bcdse_opt import __version__
 from bcdse_opt.report import listings
 from bcdse_opt.report.concerns import find_concerns
-from bcdse_opt.report.display import facts, template, title
+from bcdse_opt.report.overview import facts, title
 from bcdse_opt.report.pictures import draw_pictures
+from bcdse_opt.report.tables import Tables
 from bcdse_opt.report.verdicts import verdicts
 from bcdse_opt.report.voltages import PAIRS
-from bcdse_opt.result import Result
 
 
-def render_report(result: Result) -> str:
+def render_report(result: Tables) -> str:
     """The page for an estimate, a series or a power flow."""
+    pages = Environment(
+        loader=PackageLoader("bcdse_opt.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
     found = find_concerns(result)
     pictures, omitted = draw_pictures(result, found)
-    return template("page.html").render(
+    return pages.get_template("page.html").render(
         title=title(result),
         facts=facts(result),
         verdicts=verdicts(result, found),

@@ -15,8 +15,9 @@ from PIL import Image
 
 from bcdse_opt.report.canvas import NothingToPlot
 from bcdse_opt.report.concerns import Concerns
+from bcdse_opt.report.plots import Plots
+from bcdse_opt.report.tables import Tables
 from bcdse_opt.report.voltages import worst_snapshot
-from bcdse_opt.result import Result
 
 DPI = 150  # shown at 100, so that it stays sharp on a dense screen
 Plan = dict[str, tuple[Callable[[], Figure], str]]
@@ -30,7 +31,7 @@ class Embedded:
     caption: str
 
 
-def draw_pictures(result: Result, found: Concerns) -> tuple[dict[str, Embedded], dict[str, str]]:
+def draw_pictures(result: Tables, found: Concerns) -> tuple[dict[str, Embedded], dict[str, str]]:
     """The pictures by name, and the reason for each that cannot be drawn."""
     if found.voltages.empty:
         return {}, {"Plots": "there are no voltages"}
@@ -46,8 +47,8 @@ def draw_pictures(result: Result, found: Concerns) -> tuple[dict[str, Embedded],
     return pictures, omitted
 
 
-def _plan(result: Result, found: Concerns) -> Plan:
-    plot = worst_snapshot(result, found.voltages).plot
+def _plan(result: Tables, found: Concerns) -> Plan:
+    plot = Plots(worst_snapshot(result, found.voltages))
     which = " This is the snapshot with the least voltage margin." * result.is_series
     plan: Plan = {
         "Voltage profile": (plot.profile, f"A vertical step is a regulator or transformer.{which}"),
@@ -65,13 +66,13 @@ def _plan(result: Result, found: Concerns) -> Plan:
             "Convergence": (plot.convergence, "A jump is a fresh solve, as after a rejection."),
         }
     return plan | {
-        "Voltages over time": (result.plot.voltages_over_time, "Over all energised phases."),
+        "Voltages over time": (Plots(result).voltages_over_time, "Over all energised phases."),
         "Taps over time": (
-            result.plot.taps_over_time,
+            Plots(result).taps_over_time,
             "One scale serves all; ranges are at right.",
         ),
         "Meters over time": (
-            result.plot.meters_over_time,
+            Plots(result).meters_over_time,
             "A lasting colour is a bias, and a lone cell is usually chance. At right, the "
             "snapshots in which the meter was in doubt.",
         ),

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.sparse.linalg import spsolve
 
 from bcdse_opt.arrays import Bools, Floats, Ints
-from bcdse_opt.network.elements import Network
+from bcdse_opt.network.network import Network
 from bcdse_opt.report.graph import Graph
 
 LOCATED = 0.1  # with a smaller share of its buses located, a map would be mostly invention

@@ -13,9 +13,9 @@ from bcdse_opt.report.convergence import plot_convergence
 from bcdse_opt.report.feeder_map import plot_map
 from bcdse_opt.report.profile import plot_profile
 from bcdse_opt.report.residuals import plot_residuals
+from bcdse_opt.report.tables import Tables
 from bcdse_opt.report.taps import plot_taps
 from bcdse_opt.report.voltages import worst_snapshot
-from bcdse_opt.result import Result
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,7 +27,7 @@ class Plots:
     another with `result.at(time).plot`.
     """
 
-    _result: Result
+    _result: Tables
 
     def profile(self, *, ax: Axes | None = None) -> Figure:
         """Voltage by distance from the source, with 95 % intervals, limits and voltmeters."""
@@ -49,7 +49,7 @@ class Plots:
 
     def convergence(
         self,
-        *others: Result,
+        *others: Tables,
         labels: Sequence[str] | None = None,
         quantity: str | None = None,
         ax: Axes | None = None,

@@ -19,17 +19,16 @@ from bcdse_opt.report import canvas
 from bcdse_opt.report.canvas import GREY, INK, PHASE_COLOURS, RED, NothingToPlot
 from bcdse_opt.report.concerns import DOUBTED, meter_rows
 from bcdse_opt.report.graph import Graph, distances, feeder_graph, meter_buses
-from bcdse_opt.report.snapshots import voltage_limits
+from bcdse_opt.report.tables import Tables, voltage_limits
 from bcdse_opt.report.voltages import PAIRS, PHASES, service_voltages
-from bcdse_opt.report.wording import Z95
-from bcdse_opt.result import Result
+from bcdse_opt.wording import Z95
 
 LOW_VOLTS = 1000 / 3**0.5  # to ground
 SECONDARY = "below 1 kV"
 IN_VIEW = 0.04  # per unit: a meter further than this from all else is drawn at the edge
 
 
-def plot_profile(result: Result, ax: Axes | None = None) -> Figure:
+def plot_profile(result: Tables, ax: Axes | None = None) -> Figure:
     nodes = service_voltages(result)
     if nodes.empty:
         raise NothingToPlot("no node is energised")
@@ -134,7 +133,7 @@ def _draw_band(ax: Axes, ends: Floats, half: Floats, colour: str) -> None:
     ax.add_artist(PathPatch(path, facecolor=colour, alpha=0.2, linewidth=0, zorder=2))
 
 
-def _voltmeters(result: Result, base: pd.Series, x: pd.Series) -> pd.DataFrame:
+def _voltmeters(result: Tables, base: pd.Series, x: pd.Series) -> pd.DataFrame:
     rows = meter_rows(result.residuals)
     if rows.empty:
         return pd.DataFrame({"id": [], "status": [], "x": [], "pu": []}).astype({"status": object})
@@ -150,7 +149,7 @@ def _voltmeters(result: Result, base: pd.Series, x: pd.Series) -> pd.DataFrame:
     return rows.dropna(subset=["x", "pu"])
 
 
-def _opposed(result: Result, buses: list[str | None]) -> Bools:
+def _opposed(result: Tables, buses: list[str | None]) -> Bools:
     table = result.voltages[
         result.voltages["phase"].isin(PHASES) & result.voltages["bus"].isin(buses)
     ]

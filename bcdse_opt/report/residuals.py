@@ -8,18 +8,18 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bcdse_opt.analysis.statistics import SUSPECT
+from bcdse_opt.inference.statistics import SUSPECT
 from bcdse_opt.measurements.table import KINDS
 from bcdse_opt.report import canvas
 from bcdse_opt.report.canvas import BLUE, GREY, PALE, NothingToPlot
 from bcdse_opt.report.concerns import DOUBTED
-from bcdse_opt.result import Result
+from bcdse_opt.report.tables import Tables
 
 ASSUMED = {"pseudo": "assumed loads", "set point": "set points", "prior": "priors"}
 GOLDEN = (5**0.5 - 1) / 2
 
 
-def plot_residuals(result: Result, ax: Axes | None = None) -> Figure:
+def plot_residuals(result: Tables, ax: Axes | None = None) -> Figure:
     rows, measure = residual_sizes(result.residuals)
     group = rows["kind"].astype(object)
     assumed = pd.Series(False, rows.index)

@@ -11,13 +11,13 @@ from matplotlib.ticker import MaxNLocator
 from bcdse_opt.network.elements import tap_key
 from bcdse_opt.report import canvas
 from bcdse_opt.report.canvas import BLUE, GREY, INK, PALE, NothingToPlot
-from bcdse_opt.report.wording import Z95, chance, known, signed
-from bcdse_opt.result import Result
+from bcdse_opt.report.tables import Tables
+from bcdse_opt.wording import Z95, chance, known, signed
 
 MOST_TAPS = 30
 
 
-def plot_taps(result: Result, ax: Axes | None = None) -> Figure:
+def plot_taps(result: Tables, ax: Axes | None = None) -> Figure:
     if result.taps.empty:
         raise NothingToPlot("the feeder has no tap changer to report")
     taps = result.taps.reindex(

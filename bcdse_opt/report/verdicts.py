@@ -8,13 +8,12 @@ from typing import Any, Literal
 import pandas as pd
 from scipy import special
 
-from bcdse_opt.analysis.statistics import CONFIDENCE, SUSPECT
 from bcdse_opt.errors import listing
+from bcdse_opt.inference.statistics import CONFIDENCE, SUSPECT
 from bcdse_opt.report import concerns
-from bcdse_opt.report.snapshots import entries, voltage_limits
+from bcdse_opt.report.tables import Tables, entries, voltage_limits
 from bcdse_opt.report.voltages import PHASES
-from bcdse_opt.report.wording import chance, count, known, number
-from bcdse_opt.result import Result
+from bcdse_opt.wording import chance, count, known, number
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,7 @@ class Verdict:
     detail: str
 
 
-def verdicts(result: Result, found: concerns.Concerns) -> list[Verdict]:
+def verdicts(result: Tables, found: concerns.Concerns) -> list[Verdict]:
     fit = _series_fit(result) if result.is_series else _fit(result, found)
     return [fit, _limits(result, found), _meters(result, found)]
 
@@ -38,7 +37,7 @@ def chi_square_passes(summary: dict[str, Any]) -> bool | None:
     return summary["objective"] <= threshold if summary.get("loss", "wls") == "wls" else None
 
 
-def _fit(result: Result, found: concerns.Concerns) -> Verdict:
+def _fit(result: Tables, found: concerns.Concerns) -> Verdict:
     summary, topic = result.summary, "Estimate"
     if not summary.get("converged", True):
         return Verdict(topic, "bad", "No solution was found", str(summary.get("reason", "")))
@@ -66,7 +65,7 @@ def _fit(result: Result, found: concerns.Concerns) -> Verdict:
     return Verdict(topic, "good", headline, f"The chi-square test passes: {figures}.")
 
 
-def _series_fit(result: Result) -> Verdict:
+def _series_fit(result: Tables) -> Verdict:
     every = entries(result)
     solved = [entry for entry in every if entry.get("converged", True)]
     tests = [passes for passes in map(chi_square_passes, solved) if passes is not None]
@@ -89,7 +88,7 @@ def _series_fit(result: Result) -> Verdict:
     return Verdict("Estimate", "good" if tests else "none", headline, detail)
 
 
-def _limits(result: Result, found: concerns.Concerns) -> Verdict:
+def _limits(result: Tables, found: concerns.Concerns) -> Verdict:
     if found.voltages.empty:
         return Verdict("Limits", "none", "No voltages", "Nothing was solved or energised.")
     (low, high), pu = voltage_limits(result), found.voltages["pu"]
@@ -114,7 +113,7 @@ def _limits(result: Result, found: concerns.Concerns) -> Verdict:
     return Verdict("Limits", "good", "All within limits", detail)
 
 
-def _dark_buses(result: Result) -> int:
+def _dark_buses(result: Tables) -> int:
     """Those with a dead phase in any snapshot. Limits pass over them, so they are told apart."""
     dead = result.voltages[~result.voltages["energised"].astype(bool)]
     return dead["bus"][dead["phase"].isin(PHASES)].nunique()
@@ -134,7 +133,7 @@ def _worst_place(found: concerns.Concerns) -> str:
     return f"Worst: {place}{how}. "
 
 
-def _meters(result: Result, found: concerns.Concerns) -> Verdict:
+def _meters(result: Tables, found: concerns.Concerns) -> Verdict:
     meters = concerns.meter_rows(result.residuals)
     if meters.empty:
         return Verdict("Meters", "none", "No meters", "This result holds no meter readings.")

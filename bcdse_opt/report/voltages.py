@@ -5,12 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from bcdse_opt.analysis.uncertainty import probability_above
 from bcdse_opt.arrays import Bools
-from bcdse_opt.network.elements import Network
+from bcdse_opt.inference.uncertainty import probability_above
+from bcdse_opt.network.network import Network
 from bcdse_opt.network.topology import components
-from bcdse_opt.report.snapshots import voltage_limits
-from bcdse_opt.result import Result
+from bcdse_opt.report.tables import Tables, voltage_limits
 
 PHASES = ("a", "b", "c")
 PAIRS = ("ab", "bc", "ca")
@@ -18,7 +17,7 @@ STRAY = 1e-3  # of its kVA: a winding's path to ground that carries less only ke
 DISPLACED = 0.2  # zero sequence over positive, as on a high-leg or corner-grounded delta
 
 
-def service_voltages(result: Result) -> pd.DataFrame:
+def service_voltages(result: Tables) -> pd.DataFrame:
     """Columns `bus, phase, pu, sigma, low, high, base`, after `time` in a series.
 
     `low` and `high` are the probabilities of lying beyond each limit, and `base` is in volts to
@@ -59,7 +58,7 @@ def margin(voltages: pd.DataFrame, limits: tuple[float, float]) -> pd.Series:
     return np.minimum(voltages["pu"] - limits[0], limits[1] - voltages["pu"])
 
 
-def worst_snapshot(result: Result, voltages: pd.DataFrame | None = None) -> Result:
+def worst_snapshot(result: Tables, voltages: pd.DataFrame | None = None) -> Tables:
     """Of a series, the snapshot with the least voltage margin. Otherwise the result itself."""
     if not result.is_series:
         return result

@@ -1,4 +1,7 @@
-"""Many snapshots, and many feeders."""
+"""Many snapshots, and many feeders.
+
+It may use `estimation` and below.
+"""
 
 from bcdse_opt.series.memory import estimate_series
 

@@ -14,13 +14,14 @@ import numpy as np
 import pandas as pd
 
 from bcdse_opt.errors import EstimationError, InputError
-from bcdse_opt.estimator import Estimator
+from bcdse_opt.estimation.estimator import Estimator
 from bcdse_opt.measurements.switching import SwitchReader
 from bcdse_opt.measurements.table import MeterTable
-from bcdse_opt.network.elements import Network
-from bcdse_opt.result import TABLES, Result
+from bcdse_opt.network.network import Network
+from bcdse_opt.report.tables import TABLES
+from bcdse_opt.results.result import Result
+from bcdse_opt.series.moments import Moment
 from bcdse_opt.series.smoothing import TapPlan
-from bcdse_opt.series.snapshots import Moment
 
 MOST_SNAPSHOTS = 32
 MOST_ELEMENTS = 50_000  # summed over a chunk's snapshots, which bounds its memory

@@ -10,20 +10,21 @@ from typing import Any
 
 from bcdse_opt.collector import no_collection
 from bcdse_opt.errors import EstimationError, InputError
-from bcdse_opt.estimator import Estimator
+from bcdse_opt.estimation.estimator import Estimator
+from bcdse_opt.io.feeders.any_format import read_network
 from bcdse_opt.io.folders import REPORT, SUMMARY, FilePath, check_folder, discard_result
-from bcdse_opt.io.meters import load_table
-from bcdse_opt.io.networks import read_network
-from bcdse_opt.io.results import read_summary, require_parquet, save_result
+from bcdse_opt.io.meters.any_format import load_table
 from bcdse_opt.measurements.table import MeterTable
-from bcdse_opt.network.elements import Network
+from bcdse_opt.network.network import Network
 from bcdse_opt.options import Options, make_options
-from bcdse_opt.result import Result
+from bcdse_opt.results.opening import read_summary
+from bcdse_opt.results.result import Result
+from bcdse_opt.results.saving import require_parquet, save_result
 from bcdse_opt.series import remote
 from bcdse_opt.series.journal import fingerprint
+from bcdse_opt.series.moments import Snapshots
 from bcdse_opt.series.passes import Counter, Series, counter_of
 from bcdse_opt.series.pools import CRASHED, open_pool
-from bcdse_opt.series.snapshots import Snapshots
 from bcdse_opt.series.stream import stream_series
 
 

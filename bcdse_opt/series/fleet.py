@@ -15,10 +15,10 @@ import pandas as pd
 
 from bcdse_opt.errors import EstimationError, InputError
 from bcdse_opt.io.folders import DRAFTS, FilePath, check_folder, discard_result, writing
-from bcdse_opt.io.result_tables import write_csv
-from bcdse_opt.io.results import require_parquet
 from bcdse_opt.options import Options
-from bcdse_opt.result import Result
+from bcdse_opt.results.csv_text import write_csv
+from bcdse_opt.results.result import Result
+from bcdse_opt.results.saving import require_parquet
 from bcdse_opt.series.files import Request, fulfil
 from bcdse_opt.series.manifest import INDEX, read_manifest
 from bcdse_opt.series.passes import Counter, counter_of

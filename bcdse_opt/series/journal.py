@@ -19,11 +19,11 @@ import numpy as np
 
 from bcdse_opt import __version__
 from bcdse_opt.errors import InputError
+from bcdse_opt.io.feeders.own_json import network_to_json
 from bcdse_opt.io.folders import drafts_of, writing
 from bcdse_opt.io.model_files import ModelFile
-from bcdse_opt.io.network_json import network_to_json
 from bcdse_opt.measurements.table import MeterTable
-from bcdse_opt.network.elements import Network
+from bcdse_opt.network.network import Network
 from bcdse_opt.options import Options
 
 _BLOCK = 50_000

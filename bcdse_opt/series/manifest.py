@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bcdse_opt.errors import InputError, listing
-from bcdse_opt.io.cells import text
-from bcdse_opt.io.delimited import ENCODING_OPTION
 from bcdse_opt.io.folders import FilePath
-from bcdse_opt.io.meter_files import open_sheet
-from bcdse_opt.io.sheet import Record, Sheet, grids
-from bcdse_opt.measurements.findings import Findings
+from bcdse_opt.io.meters.files import open_sheet
+from bcdse_opt.io.sheets.cells import text
+from bcdse_opt.io.sheets.delimited import ENCODING_OPTION
+from bcdse_opt.io.sheets.faults import Faults
+from bcdse_opt.io.sheets.sheet import Record, Sheet, grids
 
 INDEX = "fleet.csv"
 _REQUIRED, _OPTIONAL = ("feeder", "meters"), ("name", "tags")
@@ -35,18 +35,18 @@ def read_manifest(path: FilePath, encoding: str | None = None) -> list[Member]:
     """Paths are relative to the manifest. A file that is missing fails only its own feeder."""
     path = Path(path).expanduser()
     sheet = open_sheet(path, _score, None, encoding)
-    columns, findings = _columns(sheet), Findings(sheet.source)
+    columns, faults = _columns(sheet), Faults(sheet.source)
     rows = {
         int(row): {name: text(cells[k]) for name, k in columns.items()}
-        for numbers, grid in grids(sheet, columns["feeder"], findings)
+        for numbers, grid in grids(sheet, columns["feeder"], faults)
         for row, cells in zip(numbers, grid, strict=True)
         if not text(cells[0]).startswith("#")
     }
-    findings.raise_faults()
+    faults.raise_faults()
     if not rows:
         raise InputError(f"{sheet.source}: it lists no feeders")
-    if faults := _garbled(rows, sheet) or _faults(rows):
-        raise InputError("\n".join(f"{sheet.source}, {fault}" for fault in faults[:20]))
+    if wrong := _garbled(rows, sheet) or _faults(rows):
+        raise InputError("\n".join(f"{sheet.source}, {fault}" for fault in wrong[:20]))
     files = [
         {name: _located(cell, path.parent) for name, cell in row.items() if cell and name != "name"}
         for row in rows.values()

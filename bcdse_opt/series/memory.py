@@ -3,14 +3,15 @@
 import pandas as pd
 
 from bcdse_opt.measurements.table import MeterTable
-from bcdse_opt.network.elements import Network
+from bcdse_opt.network.network import Network
 from bcdse_opt.options import Options
-from bcdse_opt.result import TABLES, Result
+from bcdse_opt.report.tables import TABLES
+from bcdse_opt.results.result import Result
 from bcdse_opt.series.chunks import Piece, chunk_spans
+from bcdse_opt.series.moments import Snapshots
 from bcdse_opt.series.passes import Series, counter_of
 from bcdse_opt.series.pools import open_pool
 from bcdse_opt.series.smoothing import plan_taps
-from bcdse_opt.series.snapshots import Snapshots
 from bcdse_opt.series.tally import Tally
 from bcdse_opt.series.watch import record_of
 

@@ -12,8 +12,8 @@ from zipfile import ZipFile
 
 import numpy as np
 
-from bcdse_opt.io.result_tables import csv_header, csv_rows
-from bcdse_opt.io.results import plain
+from bcdse_opt.results.csv_text import csv_header, csv_rows
+from bcdse_opt.results.saving import plain
 from bcdse_opt.series.chunks import Piece
 from bcdse_opt.series.smoothing import Sights
 from bcdse_opt.series.watch import Record, record_of

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from bcdse_opt.estimator import Estimator
-from bcdse_opt.network.elements import Network
+from bcdse_opt.estimation.estimator import Estimator
+from bcdse_opt.network.network import Network
 from bcdse_opt.options import Options
-from bcdse_opt.powerflow.start import Preparer
+from bcdse_opt.problem.preparer import Preparer
 from bcdse_opt.series import remote
 from bcdse_opt.series.chunks import Chunk, Piece, failure, solve_chunk
+from bcdse_opt.series.moments import Snapshots
 from bcdse_opt.series.pools import CRASHED, Pool
 from bcdse_opt.series.smoothing import Sights, TapPlan
-from bcdse_opt.series.snapshots import Snapshots
 
 Counter = Callable[[str, int, int], object]  # told the stage, how many are done, and of how many
 

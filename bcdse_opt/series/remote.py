@@ -11,11 +11,11 @@ from typing import Any
 
 from bcdse_opt import __version__
 from bcdse_opt.errors import InputError
-from bcdse_opt.estimator import Estimator
+from bcdse_opt.estimation.estimator import Estimator
 from bcdse_opt.measurements.table import MeterTable
-from bcdse_opt.network.elements import Network
+from bcdse_opt.network.network import Network
 from bcdse_opt.options import Options
-from bcdse_opt.result import Result
+from bcdse_opt.results.result import Result
 from bcdse_opt.series.chunks import Chunk, Piece, solve_chunk
 
 _TURN = threading.Lock()  # a Dask worker may have threads, and MUMPS is not safe in them

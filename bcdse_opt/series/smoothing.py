@@ -15,9 +15,9 @@ import numpy as np
 from scipy import special
 
 from bcdse_opt.arrays import Floats, Ints
+from bcdse_opt.backends.solution import Backend, Solution
+from bcdse_opt.inference.whole_taps import TapChooser, TapEstimate, continuous_taps, integer_taps
 from bcdse_opt.solvers.covariance import Covariance
-from bcdse_opt.solvers.integer_taps import TapChooser, TapEstimate, continuous_taps, integer_taps
-from bcdse_opt.solvers.solution import Backend, Solution
 
 RATES = np.array([0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 0.95])  # moves a snapshot
 FURTHER_STEP = 0.4  # the odds of a move that is one step longer

@@ -9,8 +9,9 @@ from time import perf_counter
 from typing import Any
 
 from bcdse_opt.io.folders import new_folder
-from bcdse_opt.io.results import read_result, write_report, write_summary
-from bcdse_opt.result import TABLES
+from bcdse_opt.report.tables import TABLES
+from bcdse_opt.results.opening import read_result
+from bcdse_opt.results.saving import write_report, write_summary
 from bcdse_opt.series import parts
 from bcdse_opt.series.chunks import chunk_spans
 from bcdse_opt.series.journal import Journal, open_journal

@@ -6,7 +6,7 @@ from typing import Any
 
 from bcdse_opt.errors import EstimationError
 from bcdse_opt.options import Options
-from bcdse_opt.result import FORMAT_VERSION
+from bcdse_opt.results.saving import FORMAT_VERSION
 from bcdse_opt.series.watch import Record, Watch, describe
 
 MOST_SHOWN = 10  # failures, and warnings; each snapshot's entry has them all

@@ -1,1 +1,4 @@
-"""IPOPT, Hachtel, the sparse factorisation and the choice of integer taps."""
+"""IPOPT, Hachtel, the factorisation and the covariance.
+
+It may use no other folder: it does not know a meter from a load.
+"""

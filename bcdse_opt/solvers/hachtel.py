@@ -15,8 +15,8 @@ import numpy as np
 
 from bcdse_opt.arrays import Bools, Floats, Ints
 from bcdse_opt.solvers.augmented import Augmented
+from bcdse_opt.solvers.iteration import Iteration
 from bcdse_opt.solvers.ldl import Factor
-from bcdse_opt.solvers.solution import Iteration
 
 TOLERANCE = 1e-9  # per unit, on the error that is left
 NOISE = 1e-6  # a step this small that no longer shrinks is rounding error

@@ -8,8 +8,8 @@ import cyipopt
 import numpy as np
 
 from bcdse_opt.arrays import Floats, Ints, total
+from bcdse_opt.solvers.iteration import Iteration
 from bcdse_opt.solvers.program import Answer, Program
-from bcdse_opt.solvers.solution import Iteration
 from bcdse_opt.threads import one_thread
 
 OPTIONS: dict[str, Any] = {

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bcdse_opt.arrays import Bools, Floats
+from bcdse_opt.solvers.iteration import Iteration
 from bcdse_opt.solvers.nlp import Nlp
-from bcdse_opt.solvers.solution import Iteration
 
 
 @dataclass(frozen=True, eq=False)

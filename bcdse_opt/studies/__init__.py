@@ -1,1 +1,4 @@
-"""Studies beside the estimate: power flow, load allocation, simulation and validation."""
+"""What is done beside the estimate: check, compare, allocate, power flow, simulate, validate.
+
+It may use `estimation` and below.
+"""

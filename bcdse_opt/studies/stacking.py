@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bcdse_opt.arrays import Labels
-from bcdse_opt.result import Result
-from bcdse_opt.studies.reporting import series_summary
+from bcdse_opt.results.result import Result
+from bcdse_opt.studies.flow_result import series_summary
 
 STACKED = ("voltages", "branches", "loads", "taps")
 # These are the same in every snapshot; a power flow leaves the sigmas and probabilities empty.

@@ -1,1 +1,0 @@
-"""Uncertainty, bad data, observability, comparison and validation."""

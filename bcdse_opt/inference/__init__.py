@@ -1,0 +1,4 @@
+"""Competing explanations, whole taps, sigmas, observability and advice.
+
+It may use `backends` and below.
+"""

@@ -1,0 +1,110 @@
+"""Turns the engine's records into a Network, refusing what is not modelled."""
+
+from collections import defaultdict
+from math import sqrt
+from typing import Any
+
+from bcdse_opt.errors import InputError, listing
+from bcdse_opt.io.feeders.opendss.autotransformers import autotransformer
+from bcdse_opt.io.feeders.opendss.banks import bank
+from bcdse_opt.io.feeders.opendss.injections import generator, load, neutral_ground
+from bcdse_opt.io.feeders.opendss.lines import lines
+from bcdse_opt.io.feeders.opendss.records import Notes
+from bcdse_opt.io.feeders.opendss.sources import source
+from bcdse_opt.io.feeders.opendss.transformers import transformer
+from bcdse_opt.network.elements import Bus, Line, Shunt, Transformer
+from bcdse_opt.network.network import Network
+from bcdse_opt.network.validity import check_network
+
+Records = dict[str, Any]
+
+_RNEUT = "Rneut is modelled as a reactor to ground, though a converged OpenDSS solution omits it"
+_OUTPUT = "control not modelled, so output that no meter reads is taken as the script leaves it"
+# Controls carry no power. Protection needs no note: a switch stays as it is until told otherwise.
+_CONTROLS = {
+    "capcontrol": "control not modelled, so a bank with no status reading stays as the script "
+    "leaves it",
+    **dict.fromkeys(
+        ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol"), _OUTPUT
+    ),
+    **dict.fromkeys(("swtcontrol", "fuse", "relay", "recloser", "upfccontrol"), ""),
+}
+
+
+def assemble(records: Records, path: str) -> Network:
+    try:
+        network = _network(records)
+        check_network(network)  # the engine takes NaN, 0 kV and the like without a word
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return network
+
+
+def _network(records: Records) -> Network:
+    notes = _check_others(records["others"])
+    frequency = records["vsource"][0]["frequency"]
+    if frequency != records["frequency"]:
+        matter = f"read at the source's {frequency:g} Hz, not at {records['frequency']:g} Hz"
+        notes.append((matter, f"circuit.{records['name']}"))
+    banks = [bank(record, "reactor") for record in records["reactor"]]
+    banks += [bank(record, "capacitor") for record in records["capacitor"]]
+    for record in records["load"]:
+        if ground := neutral_ground(record):
+            banks.append(ground)
+            notes.append((_RNEUT, f"load.{record['name']}"))
+    loadmult, as_impedance = records["loadmult"], records["admittance_loads"]
+    return Network(
+        name=records["name"],
+        sources=tuple(source(record, frequency) for record in records["vsource"]),
+        lines=(*lines(records["line"], frequency), *(b for b in banks if isinstance(b, Line))),
+        transformers=_transformers(records, frequency, notes),
+        shunts=tuple(b for b in banks if isinstance(b, Shunt)),
+        loads=tuple([load(record, loadmult, as_impedance) for record in records["load"]]),
+        generators=(
+            *(generator(record, "generator") for record in records["generator"]),
+            *(generator(record, "pvsystem") for record in records["pvsystem"]),
+            *(generator(record, "storage") for record in records["storage"]),
+        ),
+        buses=_buses(records),
+        notes=(*records["notes"], *_grouped(notes)),
+    )
+
+
+def _check_others(others: dict[str, list[str]]) -> Notes:
+    named = [(kind, f"{kind}.{name}") for kind, names in others.items() for name in names]
+    if refused := [name for kind, name in named if kind not in _CONTROLS]:
+        raise InputError(
+            f"elements that carry power and are not modelled: {listing(refused)}; "
+            "disable them, or replace them with lines, transformers, loads or generators"
+        )
+    return [(_CONTROLS[kind], name) for kind, name in named if _CONTROLS[kind]]
+
+
+def _transformers(records: Records, frequency: float, notes: Notes) -> tuple[Transformer, ...]:
+    controls = defaultdict(list)
+    for control in records["regcontrol"]:
+        controls[control["transformer"]].append(control | {"switched_off": records["controls_off"]})
+    return tuple(
+        build(record, controls[record["name"]], frequency, notes)
+        for kind, build in (("transformer", transformer), ("autotrans", autotransformer))
+        for record in records[kind]
+        if record["enabled"] or kind == "transformer"
+    )
+
+
+def _buses(records: Records) -> tuple[Bus, ...]:
+    unbased = records["unbased"]
+    return tuple(
+        [
+            Bus(name, round(kv * sqrt(3), 12) if kv > 0 and name not in unbased else None, x, y)
+            for name, kv, x, y in records["buses"]
+        ]
+    )
+
+
+def _grouped(notes: Notes) -> list[str]:
+    """One note for each matter, naming its elements."""
+    names = defaultdict(list)
+    for matter, name in notes:
+        names[matter].append(name)
+    return [f"{listing(elements, most=4)}: {matter}" for matter, elements in names.items()]

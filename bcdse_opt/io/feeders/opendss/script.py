@@ -1,0 +1,151 @@
+"""Feeds a script to the engine a line at a time.
+
+The engine follows no Redirect and opens none of the user's files itself. That is what lets a
+folder from Windows be read anywhere, and keeps a script from showing, writing or running anything.
+"""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from bcdse_opt.errors import InputError, nearest
+from bcdse_opt.io.feeders.opendss import edits, engine, files, limits, policy, solving, syntax
+from bcdse_opt.io.feeders.opendss.engine import EngineError
+from bcdse_opt.io.feeders.opendss.session import Session, change_folder, locate, stage
+from bcdse_opt.io.feeders.opendss.syntax import Parameter
+
+_DEFINITION = re.compile(r'(?:new|edit)[ \t]+(?:object=)?"?(\w+)\.|~[ \t]')
+
+
+class ScriptError(InputError):
+    """An error that already names its file and line."""
+
+
+def run_master(session: Session, master: Path) -> None:
+    path = master if os.path.exists(master) else files.find(str(master), master.parent)
+    if path is None:
+        raise files.not_found(master.name, master.parent)
+    session.home = path.parent
+    _run_file(session, path)
+    session.progress.step()
+    solving.settle_switches()
+
+
+def _run_file(session: Session, path: Path) -> None:
+    _check_nesting(session, path)
+    script, guessed = files.read_text(path)
+    session.open_files.append(path)
+    session.folder = path.parent
+    session.progress.enter(str(path))
+    plain = False  # whether the object being defined is of a class that needs no guard
+    for number, line in syntax.commands(script):
+        session.progress.step(number)
+        if guessed and not line.isascii() and not syntax.join(*syntax.parameters(line)).isascii():
+            session.where = f"{path.name}, line {number}"
+            session.note("encoding", "the file is not UTF-8, so its names are read as Windows-1252")
+        lowered = line.lower()
+        match = _DEFINITION.match(lowered)
+        plain = match is not None and (match[1] in policy.PLAIN_CLASSES if match[1] else plain)
+        try:
+            if not (plain and "file" not in lowered and "@" not in line and _run_plain(line)):
+                session.where = f"{path.name}, line {number}"
+                _run_command(session, syntax.parameters(line))
+        except ScriptError:
+            raise
+        except (EngineError, InputError) as error:
+            raise ScriptError(f"{path}, line {number}: {_reworded(session, error)}") from None
+    session.open_files.pop()
+
+
+def _run_plain(line: str) -> bool:
+    """Nearly every line of a large feeder needs no parsing here. False if this one does."""
+    try:
+        engine.run(line)
+    except EngineError as error:
+        if "Duplicate new element" not in str(error):
+            raise
+        return False
+    return True
+
+
+def _check_nesting(session: Session, path: Path) -> None:
+    for depth, earlier in enumerate(session.open_files):
+        if earlier.samefile(path):
+            chain = " -> ".join(p.name for p in (*session.open_files[depth:], path))
+            raise InputError(f"the redirects form a cycle: {chain}")
+    if len(session.open_files) > limits.REDIRECT_DEPTH:
+        raise InputError(f"redirects are nested deeper than the limit of {limits.REDIRECT_DEPTH}")
+    session.scripts_run += 1
+    if session.scripts_run > limits.SCRIPTS_RUN:
+        raise InputError(f"there are more redirects than the limit of {limits.SCRIPTS_RUN:,}")
+
+
+def _run_command(session: Session, given: Sequence[Parameter]) -> None:
+    if not given:
+        return
+    session.staged.clear()
+    if given[0].name:
+        edits.assign(session, given)
+        return
+    word, rest = engine.substitute(given[0].value).lower(), given[1:]
+    argument = engine.substitute(rest[0].value) if rest else ""
+    match verb := syntax.expand(word, engine.command_names()):
+        case None:
+            hint = nearest(word, engine.command_names())
+            raise InputError(f"'{word[:40]}' is not an OpenDSS command{hint}")
+        case "new" | "edit" | "batchedit":
+            edits.edit(session, verb, rest)
+        case "~" | "more" | "m":
+            edits.more(session, rest)
+        case "redirect" | "compile" if argument:
+            _redirect(session, argument, stay=verb == "compile")
+        case "cd":
+            change_folder(session, argument)
+        case "set":
+            solving.set_options(session, rest)
+        case "solve" | "solveall":
+            solving.solve(session, rest)
+        case "calcvoltagebases":
+            solving.calculate_bases(session)
+        case "setkvbase":
+            session.unbased.discard(argument.lower())
+            engine.run(syntax.join(verb, *rest))
+        case "buscoords" | "latlongcoords":
+            _coordinates(session, verb, argument)
+        case "clear" | "clearall":
+            session.mode, session.unbased = "snapshot", set()
+            session.notes.pop("solve", None)
+            engine.run("clear")
+        case "estimate":  # allocation, and then a report
+            engine.run("allocateloads")
+        case "doscmd":
+            session.note("shell", "the shell command was not run")
+        case _ if verb in policy.COMMANDS:
+            engine.run(syntax.join(verb, *rest))
+            if verb == "makeposseq":
+                solving.note_positive_sequence(session)
+
+
+def _redirect(session: Session, name: str, stay: bool) -> None:
+    """Compile leaves the script in the folder of the file, where Redirect comes back."""
+    before, path = session.folder, locate(session, name, suffix=".dss")
+    _run_file(session, path)
+    session.folder = path.parent if stay else before
+    session.progress.enter(str(session.open_files[-1]))
+
+
+def _coordinates(session: Session, verb: str, name: str) -> None:
+    """Only the map needs them, so a feeder is not refused for their sake."""
+    engine.list_buses()
+    try:
+        engine.run(f"{verb} {stage(session, name)}")
+    except (EngineError, InputError) as error:
+        session.note("coordinates", f"bus coordinates are missing: {_reworded(session, error)}")
+
+
+def _reworded(session: Session, error: Exception) -> str:
+    message = str(error)
+    for copy, name in session.staged.items():
+        message = message.replace(copy, name)
+    return message if len(message) < 600 else message[:600] + "..."

@@ -1,0 +1,52 @@
+"""What is remembered while a script runs, and the hand-over of its data files to the engine."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from bcdse_opt.io.feeders.opendss import engine, files
+from bcdse_opt.io.feeders.opendss.progress import Progress
+
+
+@dataclass
+class Session:
+    progress: Progress
+    home: Path  # the master file's folder
+    folder: Path  # where relative names start
+    open_files: list[Path] = field(default_factory=list)
+    scripts_run: int = 0
+    where: str = ""  # the command being run, for notes
+    mode: str = "snapshot"
+    staged: dict[str, str] = field(default_factory=dict)  # a copy's name, and the user's
+    unbased: set[str] = field(default_factory=set)  # buses whose voltage base is a poor match
+    notes: dict[str, str] = field(default_factory=dict)  # the first of each topic
+
+    def note(self, topic: str, text: str) -> None:
+        self.notes.setdefault(topic, f"{self.where}: {text}")
+
+
+def locate(session: Session, name: str, suffix: str = "") -> Path:
+    if path := files.find(name, session.folder, suffix):
+        return path
+    for folder in (session.folder, session.home):
+        if path := files.find_moved(name, folder, suffix):
+            session.note("moved", f"'{name}' is not on this machine, so {path} was read")
+            return path
+    raise files.not_found(name, session.folder)
+
+
+def change_folder(session: Session, name: str) -> None:
+    """Scripts often name a folder for their reports, or their own on the author's machine."""
+    folder = files.find(name, session.folder) or files.find_moved(name, session.home)
+    if folder and folder.is_dir():
+        session.folder = folder
+
+
+def stage(session: Session, name: str, binary: bool = False) -> str:
+    """Copy a data file, as UTF-8, to where the engine can open it; return the copy's name."""
+    path = locate(session, name)
+    copy = f"staged_{len(session.staged)}.dat"
+    Path(copy).write_bytes(
+        files.read_bytes(path) if binary else engine.encode(files.read_text(path)[0])
+    )
+    session.staged[copy] = name
+    return copy

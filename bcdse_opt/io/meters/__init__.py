@@ -1,0 +1,4 @@
+"""Meter tables and historians' exports.
+
+It may use `io.feeders`, `io.sheets` and `measurements`.
+"""

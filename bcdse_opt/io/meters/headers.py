@@ -1,0 +1,110 @@
+"""Which column of a meter table is which."""
+
+import re
+from collections.abc import Sequence
+from difflib import get_close_matches
+
+from bcdse_opt.errors import InputError, listing, nearest
+from bcdse_opt.io.meters.spellings import is_unit
+from bcdse_opt.io.sheets.cells import folded, text
+from bcdse_opt.io.sheets.faults import Faults
+
+REQUIRED = ("kind", "element", "value")
+# Each column's names, the preferred first, with spaces and punctuation left out.
+_NAMES = {
+    "time": "time timestamp datetime snapshot timeutc timestamputc localtime",
+    "date": "date",
+    "id": "id tag tagname",
+    "kind": "kind measurementtype type",
+    "element": "element elementname",
+    "terminal": "terminal winding",
+    "phase": "phase phases",
+    "value": "value reading",
+    "unit": "unit units uom",
+    "sigma": "sigma stddev stdev std standarddeviation",
+    "error_pct": "errorpct errorpercent accuracypct",
+    "error_fs_pct": "errorfspct fullscalepct fullscaleerrorpct",
+    "full_scale": "fullscale",
+    "quality": "quality qualityflag qualitycode",
+    "good_quality": "goodquality",
+}
+_COLUMNS = {
+    name: (column, rank)
+    for column, names in _NAMES.items()
+    for rank, name in enumerate(names.split())
+}
+_BRACKET = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]")
+
+
+def split_remark(heading: str) -> tuple[str, str]:
+    """A heading, and apart from it whatever it ends with in brackets."""
+    match = _BRACKET.fullmatch(heading) if len(heading) < 200 else None
+    return (match[1], match[2].strip()) if match else (heading, "")
+
+
+def split_heading(cell: object) -> tuple[str, str]:
+    """A heading's bare name, and what follows it in brackets: a unit or a time zone."""
+    name, remark = split_remark(text(cell))
+    if remark == "%" and _bare(name + remark) in _COLUMNS:
+        return _bare(name + remark), ""
+    return _bare(name), "UTC" if _bare(name).endswith("utc") else remark
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"[\W_]", "", folded(name).replace("%", "pct"))
+
+
+def column_of(cell: object) -> str | None:
+    """The column that a heading names, if any."""
+    return _COLUMNS.get(split_heading(cell)[0], (None, 0))[0]
+
+
+def locate_columns(
+    header: Sequence[object], required: Sequence[str], where: str, faults: Faults
+) -> dict[str, int]:
+    """The position of each known column. Others are ignored, aloud if they look misspelt."""
+    names = [split_heading(cell)[0] for cell in header]
+    known = sorted((_COLUMNS[name], k) for k, name in enumerate(names) if name in _COLUMNS)
+    if "id" in required:  # with a tag table, 'tag' outranks any other id
+        known.sort(key=lambda entry: not names[entry[1]].startswith("tag"))
+    found: dict[str, int] = {}
+    for (column, _), k in known:
+        first = found.setdefault(column, k)
+        if first != k and names[first] == names[k]:
+            raise InputError(f"{where}: there are two columns named '{text(header[k])}'")
+    if "date" in found and "time" not in found:
+        found["time"] = found.pop("date")
+    others = [text(header[k]) for k, name in enumerate(names) if name and name not in _COLUMNS]
+    if missing := [column for column in required if column not in found]:
+        wide = "kind" in missing and "element" in missing and "value" in required
+        missing = ["tag" if column == "id" else column for column in missing]
+        raise InputError(
+            f"{where}: there is no column named {' or '.join(map(repr, missing))}"
+            f" among {listing(filter(None, map(text, header)), most=12) or 'the headings'}"
+            + (nearest(missing[0], map(str.lower, others)) if len(missing) == 1 else "")
+            + (". A historian's export needs its tag table: --tags FILE (tags=)" if wide else "")
+        )
+    for heading in others[:100]:
+        name = _bare(heading)
+        for column in (column for column in _NAMES if column not in found and column != "date"):
+            bare = _bare(column)
+            if (len(bare) > 3 and name.startswith(bare)) or get_close_matches(name, [bare], 1, 0.8):
+                faults.note(f"the column '{heading}' is ignored; did you mean '{column}'?")
+    return found
+
+
+def heading_defaults(
+    header: Sequence[object], found: dict[str, int], where: str
+) -> tuple[str, str]:
+    """What the headings say of every row: `value (kV)` gives the unit, `time (UTC)` the zone."""
+    remarks = {column: split_heading(header[k])[1] for column, k in found.items()}
+    unit = remarks.get("value", "")
+    for column in ("sigma", "full_scale"):
+        if remarks.get(column, "").lower() not in ("", unit.lower()):
+            raise InputError(
+                f"{where}: '{text(header[found[column]])}' must be in the unit of the value; "
+                "give that in a column 'unit', or a percentage in a column 'error_pct'"
+            )
+    if "unit" in found and not is_unit(unit.lower()):
+        unit = ""
+    return unit, remarks.get("time", "")

@@ -1,0 +1,221 @@
+"""A historian's export, wide or long, and the tag table that says what each tag measures."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from bcdse_opt.errors import InputError, listing, nearest
+from bcdse_opt.io.meters.headers import column_of, split_remark
+from bcdse_opt.io.meters.numbers import read_numbers
+from bcdse_opt.io.meters.spellings import PER_UNIT, is_unit, kind_code, unit_factor
+from bcdse_opt.io.meters.table_builder import TableBuilder
+from bcdse_opt.io.meters.values import ACCURACY_COLUMNS
+from bcdse_opt.io.sheets.cells import Cells, Chunk, distinct, folded, text, texts
+from bcdse_opt.io.sheets.faults import Faults
+from bcdse_opt.io.sheets.sheet import Record, Sheet
+from bcdse_opt.measurements.table import V
+
+TAG_COLUMNS = ("id", "kind", "element")
+_DESCRIBING = (*TAG_COLUMNS, "terminal", "phase", "unit", "good_quality", *ACCURACY_COLUMNS)
+_QUALITY = re.compile(r"(.+?)[\s._:/(\[-]+(?:quality|qual|q|flag|status)[)\]]?")
+_VALUE = re.compile(r"(.+?)[\s._:/(\[-]+value[)\]]?")
+
+
+@dataclass(frozen=True)
+class Tags:
+    source: str
+    index: dict[str, int]  # by tag in lower case
+    columns: dict[str, Cells]  # of a long table, with one cell for each tag
+    notes: tuple[str, ...]
+
+    def score(self, record: Record) -> float:
+        """1 for an export's header: a time and some of the tags, or the columns tag and value."""
+        if {"id", "value"} <= set(map(column_of, record)):
+            return 1.0
+        timed = any(column_of(cell) in ("time", "date") for cell in record)
+        named = sum(self.heads(cell) is not None for cell in record)
+        return 1.0 if timed and named else max(0.25 * timed, named / (named + 1))
+
+    def heads(self, cell: object) -> int | None:
+        """The tag whose values stand under a heading such as TAG, TAG.value or TAG [kV]."""
+        name = text(cell).lower()
+        match = _VALUE.fullmatch(name)
+        for candidate in (name, match[1] if match else None):
+            if candidate in self.index:
+                return self.index[candidate]
+        bare, remark = split_remark(name)
+        return self.index.get(bare) if remark and not _QUALITY.fullmatch(name) else None
+
+    def described(self, which: NDArray[np.intp]) -> dict[str, Cells]:
+        return {name: cells[which] for name, cells in self.columns.items()}
+
+
+def check_tags(chunk: Chunk, decimal: str, faults: Faults) -> Tags:
+    """The tag table, checked as if each tag had given a reading, so that faults name its rows."""
+    columns = {name: cells for name, cells in chunk.columns.items() if name in _DESCRIBING}
+    names = np.array([name.lower() for name in texts(columns["id"])], object)
+    faults.refuse(names == "", chunk.row, "the tag is missing")
+    builder = TableBuilder(faults, decimal)
+    builder.add(Chunk(chunk.row, columns | {"id": names, "value": np.ones(len(names))}))
+    notes = builder.finish().notes
+    for name in columns.keys() & set(ACCURACY_COLUMNS):  # the export may use the other mark
+        columns[name] = read_numbers(columns[name], decimal, name.endswith("pct")).value
+    if "unit" in columns:
+        columns["unit"] = np.array(texts(columns["unit"]), object)
+    return Tags(faults.source, {name: k for k, name in enumerate(names)}, columns, notes)
+
+
+@dataclass(frozen=True)
+class WideLayout:
+    """Where things stand in an export with one column for each tag."""
+
+    times: dict[str, int]  # the time column, and the date's if it is separate
+    tag: NDArray[np.intp]
+    value: NDArray[np.intp]
+    quality: NDArray[np.intp]  # -1 for a tag without flags
+    unit: Cells
+
+
+def wide_layout(sheet: Sheet, tags: Tags, faults: Faults) -> tuple[Sheet, WideLayout]:
+    """Match the headings to the tags, and pass over a row of units. What is left over is named."""
+    header = [text(cell) for cell in sheet.header]
+    values = _value_columns(header, tags, sheet.where)
+    others = sorted(set(range(len(header))) - set(values.values()))
+    times = _time_columns(header, others, sheet.where)
+    flags = _flag_columns(header, others, values, tags)
+    used = {*times.values(), *flags.values()}
+    if left := [header[k] for k in others if header[k] and k not in used]:
+        faults.note(f"columns that are not in {tags.source} are ignored: {listing(left)}")
+    if absent := [name for name, tag in tags.index.items() if tag not in values]:
+        faults.note(f"there is no column for the tags {listing(absent)}")
+
+    units = [
+        "" if header[k].lower() in tags.index else split_remark(header[k])[1]
+        for k in values.values()
+    ]
+    units = [unit if is_unit(unit.lower()) else "" for unit in units]
+    if below := _units_row(sheet, list(values.values())):
+        units = [unit or heading for unit, heading in zip(below, units, strict=True)]
+        records = sheet.records
+        sheet = replace(
+            sheet, header_row=sheet.header_row + 1, records=lambda: islice(records(), 1, None)
+        )
+    tag = np.array([*values])
+    unit = _agreed_units(tags, tag, np.array(units, object), sheet.header_row, faults)
+    quality = np.array([flags.get(tag, -1) for tag in values])
+    return sheet, WideLayout(times, tag, np.array([*values.values()]), quality, unit)
+
+
+def _value_columns(header: list[str], tags: Tags, where: str) -> dict[int, int]:
+    values: dict[int, int] = {}
+    for k, name in enumerate(header):
+        if (tag := tags.heads(name)) is not None and values.setdefault(tag, k) != k:
+            raise InputError(f"{where}: there are two columns for the tag '{name}'")
+    if not values:
+        close = (nearest(name.lower(), tags.index) for name in header[:5])
+        raise InputError(
+            f"{where}: no column is named after a tag of {tags.source} ({listing(tags.index)})"
+            + next(filter(None, close), "")
+        )
+    return dict(sorted(values.items()))
+
+
+def _time_columns(header: list[str], others: list[int], where: str) -> dict[str, int]:
+    """The columns named as time and date, or else the first, whatever its name."""
+    times: dict[str, int] = {}
+    for k in others:
+        column = column_of(header[k])
+        if column in ("time", "date") and times.setdefault(column, k) != k:
+            raise InputError(f"{where}: there are several time columns; keep one for all tags")
+    if "time" in times:
+        return times
+    if not times and 0 not in others:
+        raise InputError(f"{where}: there is no column named 'time'")
+    return {"time": times.get("date", 0)}
+
+
+def _flag_columns(
+    header: list[str], others: list[int], values: dict[int, int], tags: Tags
+) -> dict[int, int]:
+    """A column named after its tag; else a plain 'quality' on its right, or one for the row."""
+    plain = {k for k in others if column_of(re.sub(r"\.\d+$", "", header[k])) == "quality"}
+    flags = {tag: k + 1 for tag, k in values.items() if k + 1 in plain}
+    if len(plain) == 1 and not min(values.values()) < min(plain) < max(values.values()):
+        flags = dict.fromkeys(values, min(plain))
+    for k in others:
+        if (match := _QUALITY.fullmatch(header[k].lower())) and match[1] in tags.index:
+            flags[tags.index[match[1]]] = k
+    return flags
+
+
+def _units_row(sheet: Sheet, columns: list[int]) -> list[str] | None:
+    """The units of these columns, if the row below the header holds units and no digits."""
+    record = next(sheet.records(), ())
+    cells = [text(record[k]).strip("()[]") if k < len(record) else "" for k in columns]
+    if re.search(r"\d", "".join(map(text, record))) or not any(is_unit(c.lower()) for c in cells):
+        return None
+    return cells
+
+
+def _agreed_units(
+    tags: Tags, tag: NDArray[np.intp], exported: Cells, row: ArrayLike, faults: Faults
+) -> Cells:
+    """The tag table's unit, or else the export's. Where they differ in size, neither is trusted."""
+    if "unit" not in tags.columns:
+        return exported
+    stated = tags.columns["unit"][tag]
+    codes, words = distinct(exported)
+    pairs, pair = np.unique(tag * len(words) + codes, return_inverse=True)
+    clash = []
+    for k, word in (divmod(both, len(words)) for both in pairs.tolist()):
+        ours, theirs = tags.columns["unit"][k].lower(), words[word].lower()
+        kind = kind_code(folded(text(tags.columns["kind"][k]))) or 0
+        differ = unit_factor(kind, ours) != unit_factor(kind, theirs)
+        differ |= kind == V and (ours in PER_UNIT) != (theirs in PER_UNIT)
+        clash.append(bool(ours) and is_unit(theirs) and differ)
+    faults.refuse(
+        np.array(clash, bool)[pair],
+        np.broadcast_to(row, len(tag)),
+        "'{}' is in {} here, but in {} in the tag table",
+        tags.columns["id"][tag],
+        exported,
+        stated,
+    )
+    return np.where(stated == "", exported, stated)
+
+
+def unpivot(rows: Cells, grid: Cells, layout: WideLayout, tags: Tags) -> Chunk:
+    """One reading for each row and tag."""
+    width = len(layout.tag)
+    columns = tags.described(np.tile(layout.tag, len(rows)))
+    columns |= {name: np.repeat(grid[:, k], width) for name, k in layout.times.items()}
+    columns["unit"] = np.tile(layout.unit, len(rows))
+    columns["value"] = grid[:, layout.value].ravel()
+    if (layout.quality >= 0).any():
+        columns["quality"] = np.where(layout.quality >= 0, grid[:, layout.quality], "").ravel()
+    return Chunk(np.repeat(rows, width), columns)
+
+
+def describe(chunks: Iterator[Chunk], tags: Tags, faults: Faults) -> Iterator[Chunk]:
+    """The rows of a long export (time, tag, value), each with what its tag measures."""
+    unknown: dict[str, None] = {}
+    matched = False
+    for chunk in chunks:
+        codes, names = distinct(chunk.columns["id"])
+        unknown |= dict.fromkeys(name for name in names if name.lower() not in tags.index)
+        tag = np.array([tags.index.get(name.lower(), -1) for name in names], np.intp)[codes]
+        known = chunk.take(tag >= 0)
+        matched |= len(known.row) > 0
+        columns = known.columns | tags.described(tag[tag >= 0])
+        if "unit" in known.columns:
+            exported = known.columns["unit"]
+            columns["unit"] = _agreed_units(tags, tag[tag >= 0], exported, known.row, faults)
+        yield Chunk(known.row, columns)
+    if unknown and not matched:
+        raise InputError(f"{faults.source}: none of {listing(unknown)} is in {tags.source}")
+    if unknown:
+        faults.note(f"tags that are not in {tags.source} are ignored: {listing(unknown)}")

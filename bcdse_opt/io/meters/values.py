@@ -1,0 +1,112 @@
+"""The checks on readings' numbers: possible values, and an accuracy for each."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bcdse_opt.io.sheets.faults import Faults
+from bcdse_opt.measurements.accuracy import DEFAULT_ERROR_PCT, sigma_from_accuracy
+from bcdse_opt.measurements.table import PF, STATUS, I, S, V
+
+ACCURACY_COLUMNS = ("sigma", "error_pct", "error_fs_pct", "full_scale")
+_PLACEHOLDERS = (-9999.0, -99999.0, -999999.0, 99999.0, 999999.0, -32768.0)
+_LARGEST = 1e15  # above this a value is a logger's overflow mark, and its square is of no use
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Some rows of a table, with values already in their kind's unit."""
+
+    row: NDArray[Any]
+    id: NDArray[Any] | None
+    kind: NDArray[np.int8]
+    value: NDArray[np.float64]
+    factor: NDArray[np.float64]  # from the row's unit to the kind's
+    per_unit: NDArray[np.bool_]
+
+
+def check_values(readings: Readings, sigma: NDArray[np.float64], faults: Faults) -> None:
+    """Refuse what no meter can read, and warn of what it hardly would."""
+    row, kind, value = readings.row, readings.kind, readings.value
+    size = np.abs(value)
+    refuse = partial(faults.refuse, ids=readings.id)
+    refuse(size == np.inf, row, "the value is infinite")
+    refuse((size > _LARGEST) & (size < np.inf), row, "the value {} is too large", value)
+    refuse(
+        (kind == STATUS) & (size > 0) & (value != 1),
+        row,
+        "a status must be 1 (closed) or 0 (open), not {}",
+        value,
+    )
+    refuse((kind == PF) & (size > 1), row, "a power factor lies between -1 and 1, not at {}", value)
+    # Noise takes an idle ammeter below zero, and one odd reading should not stop a whole series.
+    faults.warn(
+        ((kind == V) | (kind == I) | (kind == S)) & (value < -3 * sigma),
+        row,
+        "a magnitude (v, i or s) is negative, which no state can explain",
+    )
+    faults.warn(
+        np.isin(value, _PLACEHOLDERS),
+        row,
+        "a value such as -9999 is taken as a reading; empty the cell if it means 'no data'",
+    )
+
+
+def checked_sigma(
+    readings: Readings,
+    stated: Mapping[str, NDArray[np.float64]],
+    written_nan: NDArray[np.bool_],
+    faults: Faults,
+) -> NDArray[np.float64]:
+    """Each reading's sigma: as stated, else from its percentages, else the kind's default.
+
+    `stated` holds those `ACCURACY_COLUMNS` that the table has, with NaN for an empty cell.
+    `written_nan` marks the text NaN, which is a failed calculation rather than a choice.
+    """
+    row, kind = readings.row, readings.kind
+    empty = np.full(len(row), np.nan)
+    sigma, pct, fs_pct, full_scale = (stated.get(name, empty) for name in ACCURACY_COLUMNS)
+    needed = ~np.isnan(readings.value) & (kind != STATUS)
+    given = ~np.isnan(sigma)
+    usable = (sigma > 0) & (sigma < np.inf)
+    faults.refuse(needed & given & ~usable, row, "sigma must be positive and finite, not {}", sigma)
+    has_pct, has_fs = ~np.isnan(pct), ~np.isnan(fs_pct)
+    faults.warn(
+        needed & given & (has_pct | has_fs),
+        row,
+        "both sigma and an accuracy in percent are given; sigma is used",
+    )
+    result = np.where(usable & (kind != STATUS), sigma * readings.factor, np.nan)
+    derived = needed & ~given
+    if not derived.any():
+        return result
+
+    for name, column, other in (("error_pct", pct, fs_pct), ("error_fs_pct", fs_pct, pct)):
+        bad = (column < 0) | (column == np.inf) | ((column == 0) & ~(other > 0))
+        faults.refuse(derived & bad, row, name + " must be positive and finite, not {}", column)
+    faults.refuse(
+        derived & (fs_pct > 0) & ~((full_scale > 0) & (full_scale < np.inf)),
+        row,
+        "error_fs_pct needs a positive full_scale",
+    )
+    unstated = derived & ~has_pct & ~has_fs
+    faults.refuse(
+        unstated & written_nan,
+        row,
+        "sigma or error_pct is NaN; give a positive number, or empty the cell for the default",
+    )
+    if stated:
+        faults.warn(
+            unstated & (DEFAULT_ERROR_PCT[kind] > 0),
+            row,
+            "no sigma or error_pct is given, so the kind's default accuracy is used",
+        )
+    pct = np.where(has_pct, pct, np.where(has_fs, 0.0, DEFAULT_ERROR_PCT[kind]))
+    with np.errstate(invalid="ignore", over="ignore"):  # infinities are refused by row
+        offset = np.where(fs_pct > 0, fs_pct / 100 * full_scale * readings.factor, 0.0)
+        computed = sigma_from_accuracy(kind, readings.value, pct, offset, readings.per_unit)
+    return np.where(derived, computed, result)

@@ -1,0 +1,4 @@
+"""One snapshot made ready to solve: its circuit, readings, priors and start.
+
+It may use `powerflow` and below.
+"""

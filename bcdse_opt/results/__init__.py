@@ -1,0 +1,4 @@
+"""`Result`, its tables and its folder.
+
+It may use `report` and below.
+"""

@@ -1,0 +1,49 @@
+"""What an estimate returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bcdse_opt.report.tables import Tables
+from bcdse_opt.results.saving import save_result
+
+if TYPE_CHECKING:
+    from bcdse_opt.report.plots import Plots
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Tables):
+    """The tables of a result folder, and its summary."""
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write the result folder, whole or not at all."""
+        save_result(self, folder)
+
+    def report(self, path: str | PathLike[str]) -> Path:
+        """Write the HTML report, one self-contained file, and return its path."""
+        from bcdse_opt.report.page import render_report
+
+        page, path = render_report(self), Path(path)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(page, encoding="utf-8", errors="replace")
+        return path
+
+    @property
+    def plot(self) -> Plots:
+        """The plots, such as `result.plot.profile()` and `result.plot.map("loading")`."""
+        from bcdse_opt.report.plots import Plots
+
+        return Plots(self)
+
+    def __repr__(self) -> str:
+        from bcdse_opt.report.overview import result_text
+
+        return result_text(self)
+
+    def _repr_html_(self) -> str:
+        from bcdse_opt.report.overview import result_html
+
+        return result_html(self)

@@ -1,5 +1,0 @@
-"""A Pyomo model, edits and all, behind the pipeline's interface, for either solver."""
-
-from bcdse_opt.solvers.modelled.backend import ModelBackend
-
-__all__ = ["ModelBackend"]

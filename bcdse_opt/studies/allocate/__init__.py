@@ -1,0 +1,1 @@
+"""Load allocation as a study of its own."""

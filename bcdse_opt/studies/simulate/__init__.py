@@ -1,0 +1,1 @@
+"""Synthetic readings with their truth."""

@@ -1,0 +1,1 @@
+"""The Monte Carlo test of a meter placement."""

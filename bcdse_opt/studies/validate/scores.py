@@ -1,0 +1,125 @@
+"""Estimates against their truths: errors, interval coverage and Houari's Z test."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bcdse_opt.arrays import Floats
+from bcdse_opt.results.result import Result
+
+BASE_VOLTS = 120.0
+Z_SIGMA = 1 / 3  # volts: an error of 1 V is taken as three standard deviations
+Z_LIMIT = 1.96  # of a normal distribution, this holds 95 %
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation:
+    """Voltages and errors are in volts on a 120 V base."""
+
+    nodes: pd.DataFrame  # a row for each energised phase of each bus
+    runs: pd.DataFrame
+    summary: dict[str, Any]
+
+    def __repr__(self) -> str:
+        s = self.summary
+        return (
+            f"Validation({s['runs']} runs, Z accepted at {s['accepted']} of {s['nodes']} nodes, "
+            f"largest error {s['max_error']:.2f} V)"
+        )
+
+
+@dataclass(frozen=True)
+class Run:
+    """What is kept of one run. The arrays follow the rows of the voltages table."""
+
+    number: int
+    true: Floats
+    error: Floats
+    sigma: Floats
+    allocation_error: Floats
+    facts: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls,
+        number: int,
+        truth: pd.DataFrame,
+        taps: dict[str, float],
+        result: Result,
+        allocated_pu: Floats,
+    ) -> Run:
+        voltages, summary = result.voltages, result.summary
+        true = BASE_VOLTS * truth["v_pu"].to_numpy()
+        facts = {
+            "taps": len(taps),
+            "taps_exact": int(
+                ((result.taps["position"] - result.taps["element"].map(taps)).abs() < 0.5).sum()
+            ),
+            "objective": summary["objective"],
+            "alarm": any(text.startswith("the chi-square") for text in summary["warnings"]),
+        }
+        return cls(
+            number,
+            true,
+            BASE_VOLTS * voltages["v_pu"].to_numpy() - true,
+            (voltages["sigma_volts"] * true / truth["v_volts"]).to_numpy(),
+            BASE_VOLTS * allocated_pu - true,
+            facts,
+        )
+
+
+def z_score(mean: ArrayLike, true: ArrayLike, runs: int) -> Floats:
+    """Z = sqrt(n) (mean V - true V) / (1/3 V), with voltages on a 120 V base."""
+    return np.sqrt(runs) * np.subtract(mean, true) / Z_SIGMA
+
+
+def score(voltages: pd.DataFrame, runs: list[Run], failures: list[str]) -> Validation:
+    """`voltages` is any one truth's table: it names the nodes, and says which are energised."""
+    judged = (voltages["energised"] & voltages["phase"].isin(["a", "b", "c"])).to_numpy()
+    true, error, sigma, allocation = (
+        pd.DataFrame(np.array([getattr(run, name)[judged] for run in runs]))
+        for name in ("true", "error", "sigma", "allocation_error")
+    )
+    covered = (error.abs() <= Z_LIMIT * sigma).astype(float).where(sigma.notna())
+
+    def errors(axis: int) -> dict[str, Any]:
+        return {
+            "rms_error": (error**2).mean(axis=axis) ** 0.5,
+            "max_error": error.abs().max(axis=axis),
+            "coverage": covered.mean(axis=axis),
+            "allocation_rms_error": (allocation**2).mean(axis=axis) ** 0.5,
+            "allocation_max_error": allocation.abs().max(axis=axis),
+        }
+
+    mean = (true + error).mean()
+    z = z_score(mean, true.mean(), len(runs))
+    nodes = voltages.loc[judged, ["bus", "phase"]].reset_index(drop=True)
+    nodes = nodes.assign(true=true.mean(), mean=mean, z=z, accepted=np.abs(z) < Z_LIMIT)
+    nodes = nodes.assign(sigma=(sigma**2).mean() ** 0.5, **errors(0))
+    table = pd.DataFrame({"run": [run.number for run in runs], **errors(1)})
+    table = table.join(pd.DataFrame([run.facts for run in runs]))
+
+    summary: dict[str, Any] = {
+        "runs": len(runs),
+        "failed": len(failures),
+        "nodes": len(nodes),
+        "accepted": int(nodes["accepted"].sum()),
+        "largest_z": float(np.abs(z).max()),
+        "coverage": float(table["coverage"].mean()),
+        "taps": int(table["taps"].sum()),
+        "taps_exact": int(table["taps_exact"].sum()),
+        "alarms": int(table["alarm"].sum()),
+    }
+    for method in ("", "allocation_"):
+        summary[f"{method}rms_error"] = float((table[f"{method}rms_error"] ** 2).mean() ** 0.5)
+        summary[f"{method}max_error"] = float(table[f"{method}max_error"].max())
+        summary[f"{method}runs_within_1_volt"] = int((table[f"{method}max_error"] <= 1).sum())
+    summary["warnings"] = list(failures)
+    if lost := int(table["allocation_max_error"].isna().sum()):
+        summary["warnings"].append(f"load allocation found no solution in {lost} of the runs")
+    return Validation(nodes, table, summary)
