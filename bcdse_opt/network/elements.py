@@ -61,6 +61,8 @@ class Line:
     open_ends: tuple[NodePair, ...] = ()  # (terminal, conductor), both counted from 1
     enabled: bool = True
     kind: Literal["line", "reactor", "capacitor"] = "line"
+    code: str = ""  # its type: lines of one type share an error in their impedance
+    switch: bool = False  # it may stand otherwise than recorded; so may any of no impedance
 
 
 @dataclass(frozen=True, slots=True)

@@ -90,6 +90,12 @@ def test_version_1_opens_and_means_what_it_did():
     assert repr(vars(bo.read_network(SAMPLE))) == repr(vars(VERSION_1))
 
 
+def test_version_2_adds_a_lines_type_and_whether_it_is_a_switch():
+    plain, other = VERSION_1.lines
+    lines = (replace(plain, code="4/0 acsr"), replace(other, switch=True))
+    assert bo.read_network(SAMPLE.with_name("network_v2.json")) == replace(VERSION_1, lines=lines)
+
+
 def test_defaults_that_files_rely_on_do_not_change():
     pinned = json.loads(SAMPLE.with_name("network_v1_defaults.json").read_text())
     now = {
@@ -165,7 +171,7 @@ def test_names_typed_in_any_case_are_the_same(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"format_version": 1', '"format_version": 2', "version 2.*upgrade"),
+        ('"format_version": 1', '"format_version": 3', "version 3.*upgrade"),
         ('"format_version": 1', '"format_version": "1"', "whole number"),
         ('"bcdse-network"', '"other"', "not a network"),
         ('"length_km"', '"lenght_km"', r"lines\[1\] \(in 'x'\): unknown key.*'length_km'"),

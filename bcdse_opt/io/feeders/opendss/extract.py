@@ -28,7 +28,12 @@ _TRANSFORMER = {
 # The OpenDSS properties that each class's records hold, by how they are read.
 PROPERTIES = {
     "vsource": {"float": "basekv pu angle frequency", "int": "sequence"},
-    "line": {"float": "length normamps", "floats": "cmatrix"},
+    "line": {
+        "float": "length normamps",
+        "floats": "cmatrix",
+        "int": "switch",
+        "text": "linecode geometry",
+    },
     "reactor": {},
     "capacitor": {},
     "transformer": _TRANSFORMER,

@@ -55,6 +55,8 @@ def _alike(records: list[Record], frequency: float) -> Iterator[Line]:
             length_km=record["length"] * km if km else None,
             open_ends=record["open"],
             enabled=bool(record["enabled"]),
+            code=record["linecode"] or record["geometry"],
+            switch=bool(record["switch"]),
         )
 
 

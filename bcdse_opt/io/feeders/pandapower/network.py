@@ -132,6 +132,7 @@ def _switch(net: Net, row: Row) -> Line:
         rating_amps=row.rating("in_ka", 1000),
         open_ends=_open_ends([False, not row.flag("closed", True)]),
         enabled=all(bus.in_service for bus in ends),
+        switch=True,
     )
 
 
