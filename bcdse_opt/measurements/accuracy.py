@@ -1,9 +1,10 @@
 """From a meter's stated accuracy to the standard deviation of its reading."""
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from bcdse_opt.measurements.table import I_ANGLE, KINDS, V_ANGLE
+from bcdse_opt.measurements.table import I_ANGLE, KINDS, V_ANGLE, MeterTable, P, Q
 
 # By kind: the default accuracy in percent, and the least sigma in the kind's unit.
 _ACCURACY = {
@@ -46,3 +47,24 @@ def default_sigma(
     """The sigma of readings that state no accuracy. `kind` holds indices into `KINDS`."""
     error_pct = DEFAULT_ERROR_PCT[np.asarray(kind, dtype=np.intp)]
     return sigma_from_accuracy(kind, value, error_pct, per_unit=per_unit)
+
+
+def of_apparent_power(table: MeterTable, error_pct: NDArray[np.floating]) -> NDArray[np.float64]:
+    """The table's sigmas, where a percentage of P or Q is now one of the apparent power there.
+
+    A current transformer's phase error turns some P into Q, so a small Q is no more exact than P.
+    `error_pct` is 0 where a sigma was stated.
+    """
+    rows = np.flatnonzero(((table.kind == P) | (table.kind == Q)) & np.isfinite(table.value))
+    if not error_pct[rows].any():
+        return table.sigma
+    place = table.element[rows].astype(np.int64)
+    for column in (table.terminal, table.phase, table.snapshot):
+        if column is not None:
+            place = pd.factorize(place * (int(column.max()) + 1) + column[rows])[0]
+    size, is_q = np.abs(table.value[rows]), table.kind[rows] == Q
+    parts = np.zeros((place.max() + 1, 2))
+    parts[place, 1 * is_q] = size
+    sigma = table.sigma.copy()
+    sigma[rows] += error_pct[rows] / 300 * (np.hypot(size, parts[place, 1 * ~is_q]) - size)
+    return sigma

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bcdse_opt.arrays import Floats
 from bcdse_opt.errors import nearest
 from bcdse_opt.io.meters import spellings
 from bcdse_opt.io.meters.ids import default_ids, number_repeats, repeats
@@ -30,6 +31,7 @@ from bcdse_opt.io.sheets.cells import Catalogue, Cells, Chunk, distinct, folded,
 from bcdse_opt.io.sheets.dates import with_date
 from bcdse_opt.io.sheets.faults import Faults
 from bcdse_opt.io.sheets.limits import check_limit
+from bcdse_opt.measurements.accuracy import of_apparent_power
 from bcdse_opt.measurements.table import KINDS, STATUS, TAP, MeterTable, V
 
 _DTYPES = {
@@ -67,7 +69,7 @@ class TableBuilder:
         with np.errstate(over="ignore"):  # what overflows is refused by row
             ids = chunk.columns.get("id")
             readings = Readings(chunk.row, ids, kind, value * factor, factor, per_unit)
-            sigma = self._sigmas(chunk, readings)
+            sigma, error_pct = self._sigmas(chunk, readings)
             check_values(readings, sigma, self._faults)
         part: dict[str, NDArray[Any]] = {
             "kind": kind,
@@ -76,6 +78,7 @@ class TableBuilder:
             "phase": self._phase_codes(chunk),
             "value": readings.value,
             "sigma": sigma,
+            "error_pct": error_pct.astype(np.float32),
             "per_unit": per_unit,
             "row": chunk.row.astype(np.int32),
         }
@@ -110,7 +113,8 @@ class TableBuilder:
                 refuse_repeated_hour(table.snapshot, table.times, earlier, table.row, table.source)
             table = replace(table, id=number_repeats(table, earlier, made_up, faults))
         faults.raise_faults()
-        return replace(table, notes=faults.notes())
+        sigma = of_apparent_power(table, self._joined("error_pct", np.float32))
+        return replace(table, sigma=sigma, notes=faults.notes())
 
     def _with_times(
         self, table: MeterTable, day_first: bool | None, zone: tzinfo | None
@@ -201,7 +205,7 @@ class TableBuilder:
         self._refuse_text(chunk, "value", bad & ~excluded)
         return np.where(bad | excluded, np.nan, numbers.value)
 
-    def _sigmas(self, chunk: Chunk, readings: Readings) -> NDArray[np.float64]:
+    def _sigmas(self, chunk: Chunk, readings: Readings) -> tuple[Floats, Floats]:
         stated: dict[str, Numbers] = {
             name: read_numbers(chunk.columns[name], self._decimal, percent=name.endswith("pct"))
             for name in ACCURACY_COLUMNS

@@ -61,8 +61,10 @@ def checked_sigma(
     stated: Mapping[str, NDArray[np.float64]],
     written_nan: NDArray[np.bool_],
     faults: Faults,
-) -> NDArray[np.float64]:
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Each reading's sigma: as stated, else from its percentages, else the kind's default.
+
+    With it comes the percentage of the reading that went into it, or 0.
 
     `stated` holds those `ACCURACY_COLUMNS` that the table has, with NaN for an empty cell.
     `written_nan` marks the text NaN, which is a failed calculation rather than a choice.
@@ -72,8 +74,8 @@ def checked_sigma(
     sigma, pct, fs_pct, full_scale = (stated.get(name, empty) for name in ACCURACY_COLUMNS)
     needed = ~np.isnan(readings.value) & (kind != STATUS)
     given = ~np.isnan(sigma)
-    usable = (sigma > 0) & (sigma < np.inf)
-    faults.refuse(needed & given & ~usable, row, "sigma must be positive and finite, not {}", sigma)
+    usable = sigma > 0  # an infinite one takes all weight from its reading
+    faults.refuse(needed & given & ~usable, row, "sigma must be positive, not {}", sigma)
     has_pct, has_fs = ~np.isnan(pct), ~np.isnan(fs_pct)
     faults.warn(
         needed & given & (has_pct | has_fs),
@@ -83,7 +85,7 @@ def checked_sigma(
     result = np.where(usable & (kind != STATUS), sigma * readings.factor, np.nan)
     derived = needed & ~given
     if not derived.any():
-        return result
+        return result, np.zeros(len(row))
 
     for name, column, other in (("error_pct", pct, fs_pct), ("error_fs_pct", fs_pct, pct)):
         bad = (column < 0) | (column == np.inf) | ((column == 0) & ~(other > 0))
@@ -109,4 +111,4 @@ def checked_sigma(
     with np.errstate(invalid="ignore", over="ignore"):  # infinities are refused by row
         offset = np.where(fs_pct > 0, fs_pct / 100 * full_scale * readings.factor, 0.0)
         computed = sigma_from_accuracy(kind, readings.value, pct, offset, readings.per_unit)
-    return np.where(derived, computed, result)
+    return np.where(derived, computed, result), np.where(derived, pct, 0.0)

@@ -14,7 +14,11 @@ from bcdse_opt.io.meters.any_format import load_table, long_source
 from bcdse_opt.io.meters.numbers import read_numbers
 from bcdse_opt.io.meters.table_builder import TableBuilder
 from bcdse_opt.io.meters.values import ACCURACY_COLUMNS
-from bcdse_opt.measurements.accuracy import DEFAULT_ERROR_PCT, sigma_from_accuracy
+from bcdse_opt.measurements.accuracy import (
+    DEFAULT_ERROR_PCT,
+    of_apparent_power,
+    sigma_from_accuracy,
+)
 from bcdse_opt.measurements.table import MeterTable
 
 _IGNORED = ("value", "quality", "good_quality")
@@ -34,6 +38,7 @@ class Placement:
         derived = sigma_from_accuracy(
             table.kind, value, self.error_pct, self.offset, table.per_unit
         )
+        derived = of_apparent_power(replace(table, value=value, sigma=derived), self.error_pct)
         return np.where(np.isnan(self.sigma), derived, self.sigma)
 
 

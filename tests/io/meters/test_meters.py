@@ -247,3 +247,13 @@ def test_a_long_series_stays_compact(csv):
     assert kept / len(table) < 60
     assert table.row.tolist() == list(range(2, 30_002))
     assert (table.value == table.snapshot + 0.5).all()
+
+
+def test_a_percentage_of_p_or_q_is_one_of_their_apparent_power(csv):
+    table = load_table(
+        csv(
+            "time,kind,element,phase,value,error_pct,sigma\n"
+            "1,p,l1,a,300,3,\n1,q,l1,a,0,3,\n1,q,l1,b,40,3,\n2,p,l1,a,30,3,\n2,q,l1,a,40,,0.1\n"
+        )
+    )
+    assert table.sigma == pytest.approx([3, 3, 0.4, 0.5, 0.1], abs=0.002)
