@@ -11,7 +11,6 @@ from bcdse_opt.estimation.estimator import Estimator
 from bcdse_opt.io.feeders.any_format import read_network
 from bcdse_opt.io.meters.any_format import load_table
 from bcdse_opt.options import make_options
-from bcdse_opt.problem.preparer import Preparer
 from bcdse_opt.results.result import Result
 
 if TYPE_CHECKING:
@@ -45,6 +44,7 @@ def build_model(network: Any, meters: Any, **options: Any) -> ConcreteModel:
     """A plain Pyomo model of one snapshot, its variables set from a load allocation.
 
     The arguments are those of `estimate`. Edit the model by name, then pass it to `solve`.
+    Its circuit has the records that the meters refute already mended, unless `records="trust"`.
     """
     from bcdse_opt.formulation.builder import model_of
 
@@ -54,8 +54,9 @@ def build_model(network: Any, meters: Any, **options: Any) -> ConcreteModel:
             f"{table.source} holds {len(table.times)} snapshots and a model is of one: select a "
             "time, or give your edit to estimate(..., edit=function)"
         )
-    preparer = Preparer(read_network(network), chosen)
-    model = model_of(preparer.prepare(table), preparer)
+    network = read_network(network)
+    found = Estimator(network, chosen).explain(table)
+    model = model_of(found.fit.opened(found.fit.spreads), (network, found))
     if chosen.edit is not None:
         chosen.edit(model)
     return model
@@ -73,9 +74,10 @@ def solve(model: Any, **options: Any) -> Result:
     structure = context.snapshot.structure
     chosen = replace(structure.options, **options)
     snapshot = replace(context.snapshot, structure=replace(structure, options=chosen))
-    estimator = Estimator(context.preparer.network, chosen, context.preparer)
+    network, found = context.origin
+    estimator = Estimator(network, chosen)
     with ModelBackend(model, chosen.solver) as backend:
-        result = estimator.finish(backend, snapshot)
+        result = estimator.finish_edited(backend, snapshot, found)
         assert estimator.final is not None
         backend.store(estimator.final)
     return result

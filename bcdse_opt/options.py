@@ -18,6 +18,8 @@ CHOICES = {
     "taps": ("integer", "continuous", "fixed"),
     "rounding": ("joint", "nearest"),
     "bad_data": ("reject", "clip", "flag", "off"),
+    "records": ("doubt", "trust"),
+    "priors": ("field", "thesis"),
     "weights": ("kw", "kva", "kwh", "customers"),
 }
 
@@ -30,16 +32,19 @@ class Options:
     rounding: str = "joint"
     estimate_taps: str | Sequence[str] = ()  # beside the automatic ones; or "all"
     bad_data: str = "reject"
+    records: str = "doubt"  # or "trust", which takes the feeder file as exact
     uncertainty: bool = True
     voltage_limits: tuple[float, float] = (0.95, 1.05)
     max_iterations: int = 100
 
+    priors: str = "field"  # or "thesis": independent errors about a full load allocation
     pseudo_measurements: bool = True
     set_points: bool = True
     weights: str = "kw"  # by which load allocation shares a metered demand
-    load_error_pct: float = 55.0  # these three are accuracies: three standard deviations
-    ratio_error_pct: float = 20.0
-    generator_error_pct: float = 45.0
+    # These three are accuracies, of three standard deviations. None leaves each to the priors.
+    load_error_pct: float | None = None
+    ratio_error_pct: float | None = None
+    generator_error_pct: float | None = None
     source_sigma_pct: float = 5.0
     source_phase_sigma_pct: float = 0.5
     source_angle_sigma_deg: float = 1.0  # of every source but the first, which is the reference
@@ -60,6 +65,8 @@ class Options:
                 )
         for name in (f.name for f in fields(self) if f.name.endswith(("_pct", "_deg", "ations"))):
             value = getattr(self, name)
+            if value is None and name.endswith("error_pct"):
+                continue
             may_be_zero = name.startswith("source")
             if not (isfinite(value) and (value > 0 or (may_be_zero and value == 0))):
                 raise InputError(f"{name}={value!r}: it must be a positive number")

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bcdse_opt.arrays import Bools, Complexes, Floats, Ints
-from bcdse_opt.backends.solution import Solution
+from bcdse_opt.arrays import Bools, Complexes, Floats, Ints, total
+from bcdse_opt.backends.solution import FACTOR_UNIT, Solution
 from bcdse_opt.measurements import quantities as shapes
 from bcdse_opt.measurements.readings import METER
 from bcdse_opt.options import HUBER_K
@@ -36,7 +36,9 @@ class DirectBackend:
     active: Bools
     absolute: Bools
 
-    def __init__(self, structure: Structure) -> None:
+    def __init__(self, structure: Structure, loss: str = "") -> None:
+        """`loss` overrules the objective of the structure's options."""
+        self.loss = loss or structure.options.objective
         self.structure, self.readings = structure, structure.readings
         circuit, laws, limits, taps = (
             structure.circuit,
@@ -76,15 +78,19 @@ class DirectBackend:
             np.concatenate([rc, rc + 1, ic + 1, ic]),
         )
         tapped = 2 * laws.row[: len(laws.tap), None] + np.arange(2)
+        scaled = self._find_scaled()
         blocks = [
             self._laws,
             (tapped.ravel(), np.repeat(2 * (taps.first + laws.tap), 2)),
             (self.first_reading + self.quantities.pattern[0], self.quantities.pattern[1]),
             (self.first_across + self.across.pattern[0], self.across.pattern[1]),
+            scaled,
         ]
         self._starts = np.cumsum([0] + [len(rows) for rows, _ in blocks])
         self._jacobian = np.zeros(self._starts[-1])
         self._tapped = [np.flatnonzero(part < len(laws.tap)) for part in self._parts]
+        self._scaled_parts = [np.flatnonzero(np.isin(part, self._scaled)) for part in self._parts]
+        self._values = laws.value.copy()
 
         functions = shapes.concatenate(self.quantities, self.across)
         row_group = np.zeros(len(functions), int)
@@ -103,16 +109,29 @@ class DirectBackend:
             NO_CURVATURE,
             (groups, np.r_[groups[: self.first_reading], row_group]),
             preference,
+            2 * circuit.factors.state[circuit.factors.shared],
         )
 
         watch = np.zeros((circuit.size, 2))
         watch[:, 0] = watch[:, 1] = circuit.live
         watch[circuit.phasors :, 1] = watch[structure.held, 0] = 0
         watch[taps.state, 0] *= np.abs(taps.step)
+        watch[circuit.factors.state, 0] *= FACTOR_UNIT
         self._movable = watch.ravel()
         self._closed: Bools | None = None
         self._kept: Factor | None = None
         self._kept_shape = b""
+
+    def _find_scaled(self) -> tuple[Ints, Ints]:
+        """The pattern of each conductor's law by the factor on its impedance."""
+        circuit, laws = self.structure.circuit, self.structure.laws
+        n, factor = len(circuit.nodes), np.full(circuit.size, -1)
+        if circuit.factors.on_impedance is not None:
+            factor[n : n + circuit.coils.first] = circuit.factors.on_impedance
+        self._scaled = np.flatnonzero((factor[laws.row] >= 0) & (factor[laws.column] >= 0))
+        rows, self._drop = np.unique(laws.row[self._scaled], return_inverse=True)
+        self._factor = factor[laws.row[self._scaled]]
+        return (2 * rows[:, None] + np.arange(2)).ravel(), np.repeat(2 * factor[rows], 2)
 
     def adopt(self, snapshot: Snapshot) -> Snapshot:
         return snapshot
@@ -133,8 +152,8 @@ class DirectBackend:
         self._kept, self._kept_shape = (outcome.factor if plain else None), shape
         return self._solution(outcome)
 
-    def at_start(self, snapshot: Snapshot) -> Solution:
-        x = self._load(snapshot, snapshot.start)
+    def at_start(self, snapshot: Snapshot, warm: Solution | None = None) -> Solution:
+        x = self._load(snapshot, snapshot.start if warm is None else warm.state)
         self.evaluate(x)
         return self._solution(Outcome(x, np.zeros(len(self.active)), (), "", None))
 
@@ -158,7 +177,7 @@ class DirectBackend:
         rows = self.augmented.variables + self.first_reading + np.arange(len(self.readings))
         # A residual that nothing checks is all rounding error, and its multiplier is not.
         score = solution.residual
-        if self.structure.options.objective == "wls" and isinstance(solution.restart, np.ndarray):
+        if self.loss == "wls" and isinstance(solution.restart, np.ndarray):
             score = -snapshot.sigma * solution.restart[self.first_reading : self.first_limit]
         return Covariance(
             augmented=self.augmented,
@@ -168,6 +187,8 @@ class DirectBackend:
             sigma=snapshot.sigma,
             score=score,
             taps=2 * circuit.taps.state,
+            rhs=np.r_[np.zeros(self.augmented.variables), -point.rows],
+            first_law=self.augmented.variables,
         )
 
     def evaluate(self, x: Floats) -> Point:
@@ -178,6 +199,12 @@ class DirectBackend:
             ratio = (1 + circuit.taps.step * state[circuit.taps.state].real)[laws.tap]
             self._set_laws(laws.value[: len(laws.tap)] * ratio**laws.power, *self._tapped)
             jacobian[starts[1] : starts[2]] = laws.tap_terms(circuit, state)[1].view(float)
+        if len(self._scaled):
+            z = laws.value[self._scaled]
+            self._values[self._scaled] = z * state[self._factor].real
+            self._set_laws(self._values, *self._scaled_parts)
+            drops = total(self._drop, z * state[laws.column[self._scaled]], self._drop.max() + 1)
+            jacobian[starts[4] :] = drops.view(float)
         add_product(*self._laws, jacobian, x, rows)
 
         values, jacobian[starts[2] : starts[3]] = self.quantities.linearise(state)
@@ -190,12 +217,12 @@ class DirectBackend:
             bend = np.sqrt(np.maximum(1 - self._value[self.ammeters] / size, 0))
             turn = (-1j * bend * np.conj(z) / size)[self.across.row]
             turned = replace(self.across, shape=0 * self.ammeters, weight=self.across.weight * turn)
-            jacobian[starts[3] :] = turned.linearise(state)[1]
+            jacobian[starts[3] : starts[4]] = turned.linearise(state)[1]
         self._estimate, self._residual = values[:count], misfit / snapshot.sigma
         return Point(rows, jacobian, self._objective(self._residual))
 
     def _objective(self, residual: Floats) -> float:
-        loss, size = self.structure.options.objective, np.abs(residual)
+        loss, size = self.loss, np.abs(residual)
         if loss == "wls":
             return float(np.square(size).sum())
         huber = np.where(size > HUBER_K, HUBER_K * (2 * size - HUBER_K), size**2)
@@ -212,7 +239,7 @@ class DirectBackend:
 
     def _load(self, snapshot: Snapshot, state: Complexes) -> Floats:
         """Make this the problem of a snapshot, and return the point to start from."""
-        circuit, options = self.structure.circuit, self.structure.options
+        circuit = self.structure.circuit
         taps, count = circuit.taps, len(self.readings)
         self._snapshot, self._value = snapshot, np.nan_to_num(snapshot.value)
         if self._closed is None or not np.array_equal(self._closed, snapshot.closed):
@@ -229,6 +256,7 @@ class DirectBackend:
         )
         self.limited = self.watch.copy()
         self.limited[2 * len(circuit.nodes) : 2 * circuit.phasors] = 0
+        self.limited[2 * circuit.factors.state] = 0
 
         live = np.repeat(circuit.live[: circuit.equations], 2)
         self.active = np.r_[live, snapshot.used, self.finite, snapshot.used[self.ammeters]]
@@ -241,8 +269,8 @@ class DirectBackend:
         unit = TYPICAL * self.quantities.unit[count:]
         unit[self.tap_rows - self.first_limit] = 0.2
         robust = np.flatnonzero(snapshot.used & (self.readings.origin == METER))
-        robust = np.repeat(robust, 0 if options.objective == "wls" else 2)
-        slope = 0.5 if options.objective == "wlav" else HUBER_K
+        robust = np.repeat(robust, 0 if self.loss == "wls" else 2)
+        slope = 0.5 if self.loss == "wlav" else HUBER_K
         self.bounds = Bounds(
             row=np.r_[self.first_limit + at, self.first_reading + robust],
             sign=np.r_[self.side[at], np.resize([1.0, -1.0], len(robust))],
@@ -250,7 +278,7 @@ class DirectBackend:
             unit=np.r_[unit[at], snapshot.sigma[robust]],
         )
         self.absolute = np.zeros(len(self.active), bool)
-        self.absolute[self.first_reading + robust] = options.objective == "wlav"
+        self.absolute[self.first_reading + robust] = self.loss == "wlav"
         return state.view(float)
 
     def _solution(self, outcome: Outcome) -> Solution:

@@ -11,6 +11,8 @@ from bcdse_opt.problem.snapshot import Snapshot
 from bcdse_opt.solvers.covariance import Covariance
 from bcdse_opt.solvers.iteration import Iteration
 
+FACTOR_UNIT = 0.01  # per unit of voltage that a whole load level or impedance is worth, roughly
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
@@ -48,8 +50,8 @@ class Backend(Protocol):
 
     def covariance(self, solution: Solution) -> Covariance: ...
 
-    def at_start(self, snapshot: Snapshot) -> Solution:
-        """The starting point, as if it were the solution."""
+    def at_start(self, snapshot: Snapshot, warm: Solution | None = None) -> Solution:
+        """The starting point, or that of another solve, as if it were the solution."""
         ...
 
     def remarks(self, solution: Solution, covariance: Covariance | None) -> list[str]:

@@ -35,7 +35,7 @@ def demo(
         check_folder(out)
         shown("simulate (the first run also compiles some kernels)")
         network = demo_network()
-        simulation = simulate(network, seed=SEED)
+        simulation = simulate(network, seed=SEED, trouble="capacitor")
         result = estimate(network, simulation.meters, solver="ipopt", progress=shown)
         shown("report")
         with new_folder(out) as draft:
@@ -46,7 +46,7 @@ def demo(
     say(
         f"Millbrook, an invented feeder: {result.voltages['bus'].nunique()} buses, "
         f"{len(network.loads)} unmetered loads, {len(result.taps)} taps and "
-        f"{len(simulation.meters)} noisy readings.\n"
+        f"{len(simulation.meters)} noisy readings. One of its records is wrong.\n"
     )
     show_result(result)
     _show_errors(result, simulation.truth)
@@ -66,6 +66,11 @@ def _show_errors(result: Result, truth: Result) -> None:
         f"a 120 V base; {inside.mean():.0%} inside the 95% interval"
     )
     say(f"Taps      {(taps['position'] == taps['position_true']).sum()} of {len(taps)} exact")
+    for planted in truth.findings.itertuples():
+        found = result.findings[result.findings["applied"]]["element"].eq(planted.element).any()
+        say(
+            f"Records   the field has {planted.note}, against the file: {'found' if found else 'missed'}"
+        )
     say(
         f"Losses    {result.summary['losses_kw']:.1f} kW estimated, "
         f"{truth.summary['losses_kw']:.1f} kW true"

@@ -36,6 +36,17 @@ Vary = Annotated[bool, typer.Option(help="Move the loads and the source from the
 LoadScale = Annotated[float, typer.Option(metavar="X", help="Multiply every load.")]
 LoadSpread = Annotated[float, typer.Option(help="How far each true load strays (three sigma).")]
 SourceSpread = Annotated[float, typer.Option(help="Likewise for the true source voltage.")]
+Trouble = Annotated[
+    str,
+    typer.Option(
+        metavar="NAME,...",
+        help="How the field differs from the records: loads, impedance, conductor, solar, "
+        "capacitor, switch, phase, offload, meter, bias, theft, or all.",
+    ),
+]
+SmartMeters = Annotated[
+    float, typer.Option(metavar="SHARE", help="Of the loads, that also report kW and voltage.")
+]
 
 
 def powerflow(
@@ -104,6 +115,8 @@ def simulate(
     load_scale: LoadScale = 1.0,
     load_spread_pct: LoadSpread = 55.0,
     source_spread_pct: SourceSpread = 2.5,
+    trouble: Trouble = "",
+    smart_meters: SmartMeters = 0.0,
     *,
     reading: dict[str, Any],
 ) -> None:
@@ -125,6 +138,8 @@ def simulate(
             load_scale=load_scale,
             load_spread_pct=load_spread_pct,
             source_spread_pct=source_spread_pct,
+            trouble=trouble,
+            smart_meters=smart_meters,
             start=start,
             step_minutes=step_minutes,
             progress=shown,
@@ -151,6 +166,8 @@ def validate(
     load_scale: LoadScale = 1.0,
     load_spread_pct: LoadSpread = 55.0,
     source_spread_pct: SourceSpread = 2.5,
+    trouble: Trouble = "",
+    smart_meters: SmartMeters = 0.0,
     solver: Annotated[
         Literal["ipopt", "hachtel"], typer.Option(help="Both find the same optimum.")
     ] = "hachtel",
@@ -174,6 +191,8 @@ def validate(
             load_scale=load_scale,
             load_spread_pct=load_spread_pct,
             source_spread_pct=source_spread_pct,
+            trouble=trouble,
+            smart_meters=smart_meters,
             progress=shown,
             solver=solver,
             **options,
@@ -197,6 +216,8 @@ def _show_validation(validated: "Validation") -> None:
         say(f"Coverage  {s['coverage']:.1%} of true voltages lie in their 95 % interval")
     if s["taps"]:
         say(f"Taps      {s['taps_exact']:,} of {s['taps']:,} exact")
+    if s["planted"] or s["false_findings"]:
+        say(f"Findings  {s['found']:,} of {s['planted']:,} planted; {s['false_findings']:,} false")
     say(f"Alarms    the chi-square test fails in {s['alarms']:,} of the runs")
     say()
     methods = {"estimate": "", "load allocation": "allocation_"}

@@ -7,6 +7,7 @@ from math import isnan
 from typing import TYPE_CHECKING, Any
 
 from bcdse_opt.cli.terminal import say, show_table, warn
+from bcdse_opt.wording import chance
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from bcdse_opt.results.result import Result
 
 MOST_ROWS = 16
+MOST_FINDINGS = 8
 
 
 def show_result(result: Result) -> None:
@@ -24,6 +26,8 @@ def show_result(result: Result) -> None:
         return
     steps = f" in {summary['iterations']} iterations" if summary.get("iterations") else ""
     say(f"Solved by {summary.get('solver')}{steps}{_time(summary)}", "bold")
+    _show_trust(summary)
+    show_findings(result.findings)
     if summary.get("degrees_of_freedom"):
         say(
             f"Fit       objective {summary['objective']:.4g}; chi-square threshold "
@@ -38,7 +42,8 @@ def show_result(result: Result) -> None:
             f"losses {summary['losses_kw']:,.1f} kW"
         )
     _show_taps(result.taps)
-    show_warnings(summary.get("warnings", ()))
+    told = tuple(f": {note}" for note in result.findings["note"].head(MOST_FINDINGS) if note)
+    show_warnings([text for text in summary.get("warnings", ()) if not text.endswith(told)])
 
 
 def show_series(summary: dict[str, Any]) -> None:
@@ -47,6 +52,7 @@ def show_series(summary: dict[str, Any]) -> None:
         f"Solved {total - failed:,} of {total:,} snapshots by {summary['solver']}{_time(summary)}",
         "bold",
     )
+    _show_trust(summary)
     if summary.get("resumed_count"):
         say(f"{summary['resumed_count']:,} of them were kept from an interrupted run")
     show_warnings(summary["warnings"])
@@ -59,6 +65,21 @@ def show_warnings(warnings: Sequence[str]) -> None:
         warn(warning)
     if len(warnings) > MOST_ROWS:
         say(f"and {len(warnings) - MOST_ROWS} more warnings, in summary.json")
+
+
+def show_findings(findings: pd.DataFrame) -> None:
+    for k, row in enumerate(findings.head(MOST_FINDINGS).itertuples()):
+        note = row.note or f"{row.element}: {row.kind} {row.estimate:.4g}"
+        made = "" if getattr(row, "applied", True) else ", not applied"
+        say(f"{'' if k else 'Findings':<10}{note} ({chance(row.probability)}{made})")
+    if (more := len(findings) - MOST_FINDINGS) > 0:
+        say(f"{'':<10}and {more:,} more, in findings.csv")
+
+
+def _show_trust(summary: dict[str, Any]) -> None:
+    if "trust" in summary:
+        reasons = "; ".join(summary["trust_reasons"])
+        say(f"Trust     {summary['trust']}" + (reasons and f": {reasons}"))
 
 
 def _time(summary: dict[str, Any]) -> str:

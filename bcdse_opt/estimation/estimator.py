@@ -4,25 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
 import pandas as pd
 
-from bcdse_opt.arrays import Bools
 from bcdse_opt.backends.direct import DirectBackend
 from bcdse_opt.backends.solution import Backend, Solution
 from bcdse_opt.collector import no_collection
 from bcdse_opt.errors import EstimationError, listing
-from bcdse_opt.inference import bad_data, observability, statistics, statuses, uncertainty
+from bcdse_opt.estimation import confirming
+from bcdse_opt.estimation.posing import Variants
+from bcdse_opt.inference import findings, observability, statistics, statuses, trust, uncertainty
+from bcdse_opt.inference.explanation import Explanation
+from bcdse_opt.inference.fitting import fit
+from bcdse_opt.inference.search import Found, search
 from bcdse_opt.inference.whole_taps import TapChooser, TapEstimate, continuous_taps, integer_taps
 from bcdse_opt.measurements.table import MeterTable
 from bcdse_opt.network.network import Network
 from bcdse_opt.options import Options
 from bcdse_opt.problem.preparer import Preparer
 from bcdse_opt.problem.snapshot import Snapshot, Structure
-from bcdse_opt.results.layout import Layout
+from bcdse_opt.results.layout import Layout, findings_table
 from bcdse_opt.results.result import Result
 from bcdse_opt.results.saving import FORMAT_VERSION
 from bcdse_opt.solvers.iteration import Iteration
@@ -32,64 +35,98 @@ from bcdse_opt.threads import one_thread
 class Estimator:
     """Estimates snapshots of one feeder, one at a time."""
 
-    def __init__(
-        self, network: Network, options: Options, preparer: Preparer | None = None
-    ) -> None:
+    def __init__(self, network: Network, options: Options) -> None:
         self.network, self.options = network, options
-        self.preparer = preparer or Preparer(network, options)
+        self.preparer = Preparer(network, options)
         self.backend: Backend | None = None
         self.solution: Solution | None = None  # the last one, with continuous taps
         self.final: Solution | None = None  # and as it was reported
         self.built_from: MeterTable | None = None  # the readings that the backend first had
+        self._variants = Variants(self.preparer)
         self._structure: Structure | None = None
         self._layout: Layout | None = None
+        self._searched: Solution | None = None  # the last one of the search
         self._seconds: dict[str, float] = {}
 
     def run(self, table: MeterTable, choose_taps: TapChooser | None = None) -> Result:
         """Estimate one snapshot, or raise EstimationError."""
-        backend, snapshot = self.prepare(table)
-        result = self.finish(backend, snapshot, choose_taps)
-        assert self.final is not None
-        # A load whose own meter was rejected gets back the pseudo-measurement that it replaced.
-        lost = (snapshot.used & ~self.final.snapshot.used[: len(snapshot.used)])[: len(table)]
-        lost &= snapshot.structure.meters.element >= snapshot.circuit.first_injector
-        if lost.any() and self.options.pseudo_measurements:
-            return self.finish(*self.prepare(table, lost), choose_taps)
-        return result
+        options, found = self.options, self.explain(table)
+        if options.edit is not None:
+            opened = found.fit.opened(found.fit.spreads)
+            return self.finish_edited(self.backend_for(opened), opened, found, choose_taps)
+        if not options.pseudo_measurements:
+            observability.require_metered(found.fit.backend, found.fit.posed)
+        if options.solver == "hachtel" and options.objective == "wls":
+            self.backend = found.fit.backend
+        else:
+            backend = self.backend_for(found.fit.posed)
+            with self._stage("solve"):
+                posed, failed = backend.adopt(found.fit.posed), found.fit.solution.failure
+                again = failed and options.bad_data in ("reject", "clip")
+                found = (confirming.searched if again else confirming.confirm)(
+                    backend, posed, found
+                )
+        return self._finish(found, choose_taps)
 
-    def prepare(self, table: MeterTable, doubted: Bools | None = None) -> tuple[Backend, Snapshot]:
-        """The snapshot, and a solver for it: the last one's if that still fits."""
-        if doubted is None:
-            self._seconds = {}
+    def explain(self, table: MeterTable) -> Found:
+        """What is likeliest to be wrong, and the least-squares estimate with that mended."""
+        options, self._seconds = self.options, {}
         with self._stage("prepare"):
-            snapshot = self.preparer.prepare(table, doubted)
-        reported = ~np.isnan(table.value)
-        if len(table) and not reported.any():
+            first = self.preparer.prepare(table)
+        if len(table) and np.isnan(table.value).all():
             raise EstimationError("no meter reported")
+        with self._stage("build"):
+            self._variants.solver(first.structure)
+        last, self.solution = self._searched if self.solution else None, None
+        pose = self._variants.poser(table, first, last)
+        records = self.preparer.network if options.records == "doubt" else None
+        rejects = options.bad_data in ("reject", "clip")
+        adapt = options.priors == "field" and options.pseudo_measurements
+        with self._stage("search"):
+            if rejects or records is not None:
+                found = search(pose, records, adapt)
+            else:
+                found = Found(fit(pose, Explanation(), adapt and options.bad_data != "off"))
+            if (
+                not rejects
+                and (kept := found.fit.explanation.of_records()) != found.fit.explanation
+            ):
+                weighed = [x for x in found.weighed if x.cause.of_records]
+                found = Found(fit(pose, kept, adapt), weighed, topologies=found.topologies)
+        self._searched = None if found.fit.solution.failure else found.fit.solution
+        return found
+
+    def backend_for(self, snapshot: Snapshot) -> Backend:
+        """The chosen solver: the last snapshot's, if that still fits."""
         if self.backend is None or snapshot.structure is not self._structure:
-            self.backend = self.solution = None  # frees the old model before the new one is built
+            self.backend = None  # frees the old model before the new one is built
             with self._stage("build"):
                 self.backend = self._new_backend(snapshot)
-            self._structure, self.built_from = snapshot.structure, table
-        return self.backend, snapshot
+            self._structure, self.built_from = snapshot.structure, snapshot.table
+        return self.backend
 
-    def finish(
-        self, backend: Backend, snapshot: Snapshot, choose_taps: TapChooser | None = None
+    def finish_edited(
+        self,
+        backend: Backend,
+        opened: Snapshot,
+        found: Found,
+        choose_taps: TapChooser | None = None,
     ) -> Result:
-        """Solve, clean, fix the taps, and say how sure that is."""
-        options = self.options
+        """Solve a modeller's model, which was built from `opened`."""
         with self._stage("solve"):
-            snapshot = backend.adopt(self._started(backend, snapshot))
-            if not options.pseudo_measurements:
-                _require_determined(observability.unmetered_devices(backend, snapshot))
-            warm, self.solution = self._warm_start(snapshot), None
-            cleaned = bad_data.solve_clean(
-                backend,
-                snapshot,
-                lambda s: self._started(backend, self.preparer.reallocate(s)),
-                warm,
-            )
-            relaxed, covariance = cleaned.solution, cleaned.covariance
+            if not self.options.pseudo_measurements:
+                observability.require_metered(backend, backend.adopt(opened))
+            found = confirming.confirm_edited(backend, opened, found)
+        return self._finish(found, choose_taps)
+
+    def _finish(self, found: Found, choose_taps: TapChooser | None) -> Result:
+        """Fix the taps, and say how sure that is."""
+        options, known = self.options, found.fit
+        backend, snapshot = known.backend, known.posed
+        with self._stage("solve"):
+            if options.bad_data == "clip":
+                known = confirming.clipped(known)
+            relaxed, covariance = known.solution, known.covariance
             if reason := relaxed.failure or statuses.collapse(relaxed):
                 raise _failure(backend, relaxed, reason)
             tested = options.uncertainty or options.bad_data != "off"
@@ -98,7 +135,7 @@ class Estimator:
             if covariance is None and (tested or editable or np.isnan(snapshot.fixed_taps).any()):
                 covariance = backend.covariance(relaxed)
             if covariance is not None:
-                _require_determined(observability.undetermined(snapshot, covariance))
+                observability.require_determined(snapshot, covariance)
 
         with self._stage("taps"):
             if options.taps == "integer" and covariance is not None:
@@ -114,27 +151,30 @@ class Estimator:
 
         if self._layout is None or self._layout.circuit is not snapshot.circuit:
             with self._stage("tables"):
-                self._layout = Layout(snapshot.circuit)
+                self._layout = Layout(snapshot.circuit, snapshot.structure.changes)
         layout, sigmas = self._layout, None
         with self._stage("analysis"):
             if options.uncertainty and covariance is not None:
-                sigmas = uncertainty.sigmas(solution, covariance, taps, layout.ports)
-            found = statuses.judge(
-                backend.readings, solution, covariance if tested else None, cleaned.verdicts
-            )
+                sigmas = uncertainty.sigmas(solution, covariance, taps, layout.ports, found)
+            judged = statuses.judge(found, solution, covariance if tested else None)
+            rows = findings.findings(found, solution, covariance)
             threshold = statistics.chi_square_threshold(solution.degrees_of_freedom)
-            warnings = _warnings(backend, solution, taps, threshold, found.warnings)
+            verdict, reasons = trust.trust(found, solution, judged, taps)
+            warnings = findings.headlines(rows)
+            warnings += _warnings(backend, solution, taps, threshold, judged.warnings)
             warnings += backend.remarks(solution, covariance)
 
         with self._stage("tables"):
             voltages, branches, loads, totals = layout.state_tables(
                 solution.state, snapshot.closed, sigmas, options.voltage_limits
             )
-            residuals = layout.residual_table(backend.readings, solution, snapshot.value, found)
-            convergence = _convergence(cleaned.history, taps.history)
+            residuals = layout.residual_table(backend.readings, solution, snapshot.value, judged)
+            convergence = _convergence(relaxed.history, taps.history)
         self.solution, self.final = relaxed, solution
         summary = {
             "format_version": FORMAT_VERSION,
+            "trust": verdict,
+            "trust_reasons": reasons,
             "converged": True,
             "solver": backend.name,
             "iterations": len(convergence),
@@ -148,7 +188,7 @@ class Estimator:
             "seconds": self._seconds,
         }
         tables = (voltages, branches, loads, layout.tap_table(taps), residuals)
-        return Result(*tables, summary, self.network, convergence)
+        return Result(*tables, summary, self.network, convergence, findings_table(rows))
 
     def _new_backend(self, snapshot: Snapshot) -> Backend:
         if self.options.solver == "hachtel" and self.options.edit is None:
@@ -159,37 +199,10 @@ class Estimator:
             from bcdse_opt.formulation.builder import model_of
 
             edit = self.options.edit
-            model = model_of(snapshot, self.preparer, editable=edit is not None)
+            model = model_of(snapshot, editable=edit is not None)
             if edit is not None:
                 edit(model)
             return ModelBackend(model, self.options.solver)
-
-    def _started(self, backend: Backend, snapshot: Snapshot) -> Snapshot:
-        """A robust loss gives no curvature far from its optimum: start it from least squares."""
-        if self.options.objective == "wls" or isinstance(backend, DirectBackend):
-            return snapshot
-        structure = replace(snapshot.structure, options=replace(self.options, objective="wls"))
-        own = slice(len(structure.readings))
-        numbers = {name: getattr(snapshot, name)[own] for name in ("value", "sigma", "used")}
-        squares = DirectBackend(structure).solve(replace(snapshot, structure=structure, **numbers))
-        if squares.failure:
-            return snapshot
-        return replace(snapshot, start=squares.state, start_is_solved=True)
-
-    def _warm_start(self, snapshot: Snapshot) -> Solution | None:
-        """The last solution's voltages, unless a power flow has given better."""
-        last = self.solution
-        if last is None:
-            return None
-        if snapshot.start_is_solved:
-            return replace(last, state=snapshot.start, restart=None)
-        circuit, state = snapshot.circuit, last.state.copy()
-        fed = circuit.injection_states[circuit.live[circuit.injection_states]]
-        turn = np.conj(circuit.across(snapshot.start)[fed - circuit.equations])
-        state[fed] = (
-            snapshot.start[fed] * turn / np.conj(circuit.across(state)[fed - circuit.equations])
-        )
-        return replace(last, state=state, restart=None)
 
     @contextmanager
     def _stage(self, name: str) -> Iterator[None]:
@@ -217,11 +230,6 @@ def _failure(backend: Backend, solution: Solution, reason: str) -> EstimationErr
     return EstimationError("\n".join(lines))
 
 
-def _require_determined(names: list[str]) -> None:
-    if names:
-        raise EstimationError(f"unobservable: the readings do not determine {listing(names, 40)}")
-
-
 def _warnings(
     backend: Backend, solution: Solution, taps: TapEstimate, threshold: float, found: list[str]
 ) -> list[str]:
@@ -234,9 +242,7 @@ def _warnings(
             f"the chi-square test fails ({solution.objective:.4g} against {threshold:.4g}): the "
             f"readings disagree more than their accuracy allows. Worst residuals: {worst}",
         )
-    if unseen := [
-        n for n, at in zip(snapshot.circuit.taps.names, taps.position, strict=True) if np.isnan(at)
-    ]:
+    if unseen := [snapshot.circuit.taps.names[k] for k in np.flatnonzero(np.isnan(taps.position))]:
         warnings.append(
             f"unobservable tap: {listing(unseen)}; it needs the voltage known on both sides, by "
             "meters or a set point, or a telemetered position"

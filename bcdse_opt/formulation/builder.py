@@ -13,19 +13,25 @@ from bcdse_opt.formulation.objectives import add_objective
 from bcdse_opt.formulation.parts import circuit_parts
 from bcdse_opt.formulation.residuals import add_residuals
 from bcdse_opt.formulation.transformers import add_transformers
-from bcdse_opt.formulation.variables import add_currents, add_sources, add_taps, add_voltages
-from bcdse_opt.problem.preparer import Preparer
+from bcdse_opt.formulation.variables import (
+    add_currents,
+    add_factors,
+    add_sources,
+    add_taps,
+    add_voltages,
+)
 from bcdse_opt.problem.snapshot import Snapshot
 
 
-def model_of(snapshot: Snapshot, preparer: Preparer, editable: bool = True) -> pyo.ConcreteModel:
+def model_of(snapshot: Snapshot, origin: object = None, editable: bool = True) -> pyo.ConcreteModel:
     with no_collection():
         model = pyo.ConcreteModel(snapshot.circuit.network.name)
-        model._context = Context(snapshot, circuit_parts(snapshot.circuit), preparer)
+        model._context = Context(snapshot, circuit_parts(snapshot.circuit), origin)
         add_currents(model)
         add_voltages(model)
         add_taps(model)
         add_sources(model)
+        add_factors(model)
         add_kirchhoff_current_law(model)
         add_voltage_drops(model)
         add_loops(model)

@@ -7,7 +7,6 @@ from typing import Any
 
 from bcdse_opt.errors import InputError
 from bcdse_opt.formulation.parts import Parts
-from bcdse_opt.problem.preparer import Preparer
 from bcdse_opt.problem.snapshot import Snapshot
 
 
@@ -17,7 +16,7 @@ class Context:
 
     snapshot: Snapshot
     parts: Parts
-    preparer: Preparer
+    origin: Any  # the estimator and the search that posed the snapshot, for `solve`
 
     def __deepcopy__(self, memo: Any) -> Context:
         return self

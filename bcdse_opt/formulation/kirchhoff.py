@@ -33,7 +33,7 @@ def add_kirchhoff_current_law(model: Any) -> None:
 def add_voltage_drops(model: Any) -> None:
     @phasor_constraint(model, context_of(model).parts.tree_conductors)
     def voltage_drop(k: Conductor) -> Phasor:
-        """On a spanning forest, which defines the voltages: V_from - V_to + E = sum_j Z_kj I_j"""
+        """On a spanning forest: V_from - V_to + E = f sum_j Z_kj I_j"""
         return ohms_law(model, k)
 
 
@@ -47,4 +47,7 @@ def add_loops(model: Any) -> None:
 def ohms_law(model: Any, k: Conductor) -> Phasor:
     V = I = state_phasors(model)
     rise = [source_voltage(model, *k.source)] if k.source else []
-    return total([V[k.start], -V[k.finish], *rise] + [-z * I[j] for j, z in k.impedances])
+    drop = total(-z * I[j] for j, z in k.impedances)
+    if k.doubted:
+        drop = drop * model.line_factor[k.doubted]
+    return total([V[k.start], -V[k.finish], *rise, drop])

@@ -36,6 +36,7 @@ class Conductor:
     finish: int
     impedances: list[tuple[int, complex]]  # (current, z): its own and those coupled to it
     source: tuple[str, str, complex] | None  # the source, phase and phasor of a voltage within it
+    doubted: str | None  # its line, if a factor multiplies that line's impedance
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,12 +73,15 @@ def circuit_parts(circuit: Circuit) -> Parts:
     wires = flowing[flowing < coils.first]
     in_tree = topology.spanning_forest(n, circuit.start[wires], circuit.finish[wires]).tolist()
     impedances, sources = _rows(circuit.impedance), circuit.sources
+    scaled = circuit.factors.on_impedance
     conductors: tuple[dict[Key, Conductor], ...] = ({}, {})
     for k, tree in zip(wires.tolist(), in_tree, strict=True):
         element, phase = keys[k]
         source = (element, phase, complex(sources.phasor[k])) if k < len(sources.phasor) else None
         coupled = [(n + j, z) for j, z in impedances[k]]
-        conductors[not tree][keys[k]] = Conductor(n + k, start[k], finish[k], coupled, source)
+        doubted = element if scaled is not None and scaled[k] >= 0 else None
+        conductor = Conductor(n + k, start[k], finish[k], coupled, source, doubted)
+        conductors[not tree][keys[k]] = conductor
 
     made: dict[int, Coil] = {}
     cores: dict[int, list[Coil]] = defaultdict(list)

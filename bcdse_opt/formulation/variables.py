@@ -1,4 +1,4 @@
-"""The unknowns, in per unit: branch currents, node voltages, taps and source voltages."""
+"""The unknowns, in per unit: branch currents, node voltages, taps, source voltages and factors."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 
 from bcdse_opt.formulation.context import context_of
 from bcdse_opt.formulation.phasor import ZERO, Linear, Phasor
+from bcdse_opt.priors.factors import FAMILIES
 
 
 def add_currents(model: Any) -> None:
@@ -52,6 +53,28 @@ def add_sources(model: Any) -> None:
         variable.fixed = bool(state in snapshot.structure.held or not snapshot.circuit.live[state])
 
 
+def add_factors(model: Any) -> None:
+    """Shifts that loads and PV units share, from their first guess; factors on impedances.
+
+    level_shift["p"], district_shift[k] and device_shift[name] are shares of a load's nominal kW,
+    level_shift["q"] of its nominal kvar, and sun_shift["sun"] of a PV unit's rating.
+    line_factor[name] multiplies a line's impedance, and is near its line_type_factor[code].
+    """
+    snapshot = context_of(model).snapshot
+    factors, held = snapshot.circuit.factors, set(snapshot.structure.held.tolist())
+    for family in dict.fromkeys([*FAMILIES, *factors.family]):
+        model.add_component(family, pyo.Var(list(factors.name[factors.family == family])))
+    for state, variable in factor_variables(model).items():
+        variable.set_value(float(snapshot.start[state].real))
+        variable.fixed = state in held
+
+
+def factor_variables(model: Any) -> dict[int, Any]:
+    factors = context_of(model).snapshot.circuit.factors
+    places = zip(factors.state.tolist(), factors.family, factors.name, strict=True)
+    return {state: model.component(family)[name] for state, family, name in places}
+
+
 def source_voltage(model: Any, source: str, phase: str, phasor: complex) -> Phasor:
     """E = phasor (magnitude + deviation + j angle), for a small angle."""
     in_phase = model.source_pu[source] + model.source_deviation[source, phase]
@@ -70,7 +93,7 @@ def state_phasors(model: Any) -> list[Phasor]:
             state[current] = Linear([(1.0, model.ir[key], model.ii[key])])
         for k, name in enumerate(circuit.taps.names, circuit.taps.first):
             state[k] = Phasor(model.tap[name])
-        for k, variable in source_variables(model).items():
+        for k, variable in (source_variables(model) | factor_variables(model)).items():
             state[k] = Phasor(variable)
         model._state = state
     return model._state

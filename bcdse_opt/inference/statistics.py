@@ -7,11 +7,10 @@ from scipy import special
 
 from bcdse_opt.arrays import Floats
 from bcdse_opt.backends.solution import Solution
-from bcdse_opt.problem.snapshot import Snapshot
 from bcdse_opt.solvers.covariance import Covariance
 
 SUSPECT = 3.0
-REJECT = 4.0
+FLAG = 4.0
 CRITICAL = 1e-3  # redundancy: an error must pass 125 sigma to be noticed
 UNCHECKED = 1e-7  # below this the normalised residual is rounding error
 CONFIDENCE = 0.99
@@ -23,9 +22,9 @@ def chi_square_threshold(degrees_of_freedom: int) -> float:
     )
 
 
-def rejection_threshold(snapshot: Snapshot) -> float:
+def flagging_threshold(readings: int) -> float:
     """Four, or more where so many readings would put one beyond that by chance."""
-    return max(REJECT, -float(special.ndtri((1 - CONFIDENCE) / 2 / max(snapshot.used.sum(), 1))))
+    return max(FLAG, -float(special.ndtri((1 - CONFIDENCE) / 2 / max(readings, 1))))
 
 
 def scores(solution: Solution, covariance: Covariance) -> Floats:

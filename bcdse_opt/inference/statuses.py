@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bcdse_opt.arrays import Floats, Labels, labels, total
+from bcdse_opt.arrays import Floats, Ints, Labels, labels, total
 from bcdse_opt.backends.solution import Solution
 from bcdse_opt.errors import listing
 from bcdse_opt.inference import statistics
-from bcdse_opt.inference.blame import Verdicts
+from bcdse_opt.inference.explanation import Cause, Weighed
+from bcdse_opt.inference.search import Found
 from bcdse_opt.measurements import table as kinds
-from bcdse_opt.measurements.readings import METER, PSEUDO, SET_POINT, Readings
-from bcdse_opt.measurements.screening import likely_cause
+from bcdse_opt.measurements.readings import METER, SET_POINT, Readings
+from bcdse_opt.measurements.screening import likely_cause, oversized, stranded
+from bcdse_opt.network.changes import change_text
 from bcdse_opt.powerflow.zones import Supply
 from bcdse_opt.problem.snapshot import Snapshot
 from bcdse_opt.solvers.covariance import Covariance
@@ -21,94 +23,110 @@ from bcdse_opt.solvers.covariance import Covariance
 STATUSES = labels(["ok", "ignored", "critical", "suspect", "rejected", "clipped"])
 OK, IGNORED, CRITICAL, SUSPECT, REJECTED, CLIPPED = range(len(STATUSES))
 COLLAPSED = 0.8  # of the nominal voltage
+RIVAL, MOST_RIVALS = 0.05, 4  # that are named: the least probability, and their number
+OFF_NOMINAL = 5.0  # times the nominal load, which no season explains
+TOO_LARGE = "its unit (a factor of 1000?), or the nominal kW in the feeder"
 MOST_WARNINGS = 20  # about single readings; the residual table has them all
 
 
 @dataclass(frozen=True)
-class Findings:
+class Statuses:
     normalised: Floats
     status: Labels
     note: Labels
     warnings: list[str]
 
 
-def judge(
-    readings: Readings, solution: Solution, covariance: Covariance | None, verdicts: Verdicts
-) -> Findings:
+def judge(found: Found, solution: Solution, covariance: Covariance | None) -> Statuses:
     """`covariance` is that of the solve with continuous taps, or None if there was no test."""
-    snapshot, origin = solution.snapshot, readings.origin
-    structure, count = snapshot.structure, len(snapshot.table)
-    status = np.where(snapshot.used, OK, IGNORED)
+    known, snapshot = found.fit, solution.snapshot
+    readings, structure, count = known.backend.readings, snapshot.structure, len(snapshot.table)
+    origin, status = readings.origin, np.where(snapshot.used, OK, IGNORED)
     status[:count][(structure.meters.kind == kinds.STATUS) & ~np.isnan(snapshot.table.value)] = OK
     normalised, note = np.full(len(status), np.nan), np.full(len(status), "", object)
     if covariance is not None:
         score = statistics.scores(solution, covariance)
         normalised = statistics.normalised_residuals(score, covariance.redundancy)
-        status[
-            snapshot.used & (covariance.redundancy < statistics.CRITICAL) & (origin == METER)
-        ] = CRITICAL
+        unchecked = snapshot.used & (covariance.redundancy < statistics.CRITICAL)
+        status[unchecked & (origin == METER)] = CRITICAL
         if structure.options.bad_data != "off":
             status[np.abs(normalised) > statistics.SUSPECT] = SUSPECT
 
-    told: list[int] = []
-    for row in np.flatnonzero(snapshot.implausible).tolist():
+    told = np.flatnonzero(snapshot.implausible).tolist()
+    for row in told:
         cause = unit_cause(snapshot, row, None if snapshot.used[row] else solution.estimate[row])
         note[row] = f"no state of this feeder gives it; suspect {cause or 'its unit or its place'}"
         status[row] = SUSPECT if snapshot.used[row] else REJECTED
-        told.append(row)
-    for row, cause in verdicts.rejected.items():
-        status[row] = CLIPPED if row in verdicts.clipped else REJECTED
-        if origin[row] == SET_POINT:
-            cause = "that the regulator is stuck, in manual, or set otherwise"
-        note[row] = f"suspect {cause}" if cause else "it disagrees with the other readings"
-        told.append(row)
-    for row in verdicts.widened:
-        status[row], note[row] = SUSPECT, "the meters put it far from what was assumed"
-        told.append(row)
-    for row in told:
-        normalised[row] = verdicts.normalised.get(row, normalised[row])
-        if len(rivals := verdicts.rivals.get(row, ())):
-            note[row] += (
-                f"; it cannot be told apart from an error in {listing(readings.id[rivals])}"
+    given = replace(solution, snapshot=replace(snapshot, value=known.posed.value))
+    for weighed in found.applied:
+        if not len(rows := known.rows(list(weighed.cause.ids))):
+            continue
+        if weighed.cause.rejects:
+            status[rows] = np.where(snapshot.used[rows], CLIPPED, REJECTED)
+            doubt = spread_of(solution, covariance, rows)
+            normalised[rows] = statistics.misfits(given)[rows] / np.hypot(
+                snapshot.sigma[rows], doubt
             )
-    for row in structure.relay_rows[np.isin(structure.relays.subject, list(verdicts.saturated))]:
-        note[row] = "the tap is at its limit"
+            note[rows] = [_blame(readings, given, *pair) for pair in zip(rows, doubt, strict=True)]
+        else:
+            status[rows], note[rows] = SUSPECT, "the meters put it far from what was assumed"
+        note[rows] += rivals_text(weighed)
+        told += [] if weighed.cause.of_records else rows.tolist()
+    for tap, row in zip(structure.relays.subject.tolist(), structure.relay_rows, strict=True):
+        at_limit = "the tap is at its limit" if tap in known.saturated else note[row]
+        note[row] = structure.idle_relays.get(tap, at_limit)
     unplaced = ~snapshot.used[:count] & (status[:count] == IGNORED)
     note[:count][unplaced] = "its place is open, out of service or not energised"
+    note[:count][unplaced & snapshot.weightless] = "it has no weight, or is the angle of nothing"
     note[:count][np.isnan(snapshot.table.value)] = "it did not report"
 
-    beyond = (status == SUSPECT) & (np.abs(normalised) > statistics.rejection_threshold(snapshot))
-    far_loads = np.flatnonzero(beyond & (origin == PSEUDO)).tolist()
-    flagged = np.flatnonzero(beyond & (origin == METER))
-    told = list(dict.fromkeys([*told, *far_loads]))
     warnings = [
-        f"{describe(readings, solution, row)}: "
+        f"{describe(readings, given, row)}: "
         + (f"{STATUSES[status[row]]}; " if origin[row] in (METER, SET_POINT) else "")
-        + (note[row] or "the meters put it far from what was assumed")
+        + note[row]
         for row in told[:MOST_WARNINGS]
     ]
-    if len(told) > MOST_WARNINGS:
-        warnings.append(
-            f"{len(told) - MOST_WARNINGS} more readings are in doubt: see the residuals"
-        )
-    if verdicts.looseness > 1:
-        pulls = np.abs(solution.residual) * (origin == PSEUDO)
-        farthest = readings.element[np.argsort(-pulls)[: min(np.count_nonzero(pulls), 12)]]
-        warnings.append(
-            "the meters refute the assumed loads as a whole, so their sigmas were multiplied by "
-            f"{verdicts.looseness:g}; the farthest off are {listing(farthest, 12)}"
-        )
-    if verdicts.rejected and structure.options.taps == "fixed" and len(structure.circuit.taps):
-        warnings.append(
-            "the taps are held at the feeder's positions: a wrong one would do this too"
-        )
-    if len(flagged):
+    if (more := len(told) - MOST_WARNINGS) > 0:
+        warnings.append(f"{more} more readings are in doubt: see the residuals")
+    if (status[:count] >= REJECTED).any() and structure.options.taps == "fixed":
+        held = "the taps are held at the feeder's positions: a wrong one would do this too"
+        warnings += [held] * bool(len(structure.circuit.taps))
+    beyond = np.abs(normalised) > statistics.flagging_threshold(snapshot.used.sum())
+    if len(flagged := np.flatnonzero(beyond & (status == SUSPECT) & (origin == METER))):
         worst_first = flagged[np.argsort(-np.abs(normalised[flagged]))]
         warnings.append(f"suspect meters, worst first: {listing(readings.id[worst_first])}")
-    counts = np.bincount(status[:count], minlength=len(STATUSES))
-    if 2 * counts[REJECTED:].sum() > max(count - counts[IGNORED], 2):
-        warnings.append("most meters were rejected: check the switches, the taps and the units")
-    return Findings(normalised, STATUSES[status], note, warnings)
+    return Statuses(normalised, STATUSES[status], note, warnings)
+
+
+def spread_of(solution: Solution, covariance: Covariance | None, rows: Ints) -> Floats:
+    """The sigma of these readings' estimates; zero where it is not known."""
+    quantities, doubt = solution.snapshot.structure.readings.quantities, np.zeros(len(rows))
+    if covariance is not None:
+        own = rows < len(quantities)
+        forms = quantities.take(rows[own]).jacobian(solution.state)
+        doubt[own] = np.sqrt(covariance.variances(forms))
+    return doubt
+
+
+def _blame(readings: Readings, solution: Solution, row: int, doubt: float) -> str:
+    snapshot = solution.snapshot
+    if readings.origin[row] == SET_POINT:
+        return "suspect that the regulator is stuck, in manual, or set otherwise"
+    numbers = snapshot.value[row], solution.estimate[row], snapshot.sigma[row], doubt
+    cause = likely_cause(readings.kind[row], readings.phase[row], *numbers)
+    return f"suspect {cause}" if cause else "it disagrees with the other readings"
+
+
+def rivals_text(weighed: Weighed) -> str:
+    rivals = [x for x in weighed.rivals if x.probability >= RIVAL][:MOST_RIVALS]
+    named = ", or ".join(f"{cause_text(x.cause)} ({x.probability:.0%})" for x in rivals)
+    return named and f"; it cannot be told apart from {named}"
+
+
+def cause_text(cause: Cause) -> str:
+    if cause.changes:
+        return " and ".join(map(change_text, cause.changes))
+    return f"an error in {listing(cause.ids, 3)}"
 
 
 def collapse(solution: Solution) -> str:
@@ -129,23 +147,23 @@ def collapse(solution: Solution) -> str:
 
 
 def implausible_readings(readings: Readings, solution: Solution, most: int = 5) -> list[str]:
+    """The impossible voltages, and the flows far above the nominal power behind them."""
     snapshot = solution.snapshot
-    rows = np.flatnonzero(snapshot.implausible)
+    meters = snapshot.structure.meters
+    large = oversized(meters, snapshot.expected, snapshot.value[: len(meters)])
+    rows = np.flatnonzero(snapshot.implausible | large)
     lines = [
         f"implausible: {describe(readings, solution, row)}; suspect "
-        + (unit_cause(snapshot, row) or "its unit or its place")
+        + (TOO_LARGE if large[row] else unit_cause(snapshot, row) or "its unit or its place")
         for row in rows[:most]
     ]
     return lines + [f"and {len(rows) - most} more implausible readings"] * (len(rows) > most)
 
 
 def unit_cause(snapshot: Snapshot, row: int, estimate: float | None = None) -> str:
-    """The likely slip behind an implausible reading."""
-    kind, value = kinds.KINDS[snapshot.table.kind[row]], snapshot.value[row]
-    if kind != "v":
-        return likely_cause(kind, 1e3, 1.0, 0.0, 0.0) if abs(value) > 0 else ""
-    expected = estimate or snapshot.expected[row]
-    return likely_cause(kind, value, expected, 0.0, 0.04 * expected)
+    """The likely slip behind an impossible voltage."""
+    expected, phase = estimate or snapshot.expected[row], snapshot.structure.meters.phase[row]
+    return likely_cause("v", phase, snapshot.value[row], expected, 0.0, 0.04 * expected)
 
 
 def describe(readings: Readings, solution: Solution, row: int) -> str:
@@ -186,10 +204,19 @@ def situation(solution: Solution) -> list[str]:
     dead = circuit.injections.element[~circuit.live[circuit.injection_states]]
     if dead_names := [circuit.names[k] for k in dead if circuit.elements[k].enabled]:
         warnings.append(f"not energised on one or more phases: {listing(dead_names)}")
-    sized = np.isin(meters.kind, (kinds.V, kinds.I, kinds.P, kinds.Q, kinds.S))
-    alive = ~used & ~snapshot.implausible & ~meters.live & sized
-    alive &= np.abs(value) > 10 * snapshot.sigma[: len(meters)]
-    alive &= (meters.kind != kinds.V) | (value > 0.3 * circuit.nodes.volts[meters.node])
+    warnings += [
+        f"the set point of {circuit.taps.names[tap]} is not used: {reason}"
+        for tap, reason in snapshot.structure.idle_relays.items()
+        if snapshot.structure.options.set_points and snapshot.structure.options.taps != "fixed"
+    ]
+    loads, state = circuit.injections.sign > 0, solution.state
+    drawn = (circuit.across(state) * np.conj(state[circuit.injection_states])).real[loads].sum()
+    if abs(drawn) > OFF_NOMINAL * (nominal := np.abs(circuit.injections.nominal[loads]).sum()) > 0:
+        warnings.append(
+            f"the loads draw {drawn / nominal:.3g} times their nominal power: check the loads' kW "
+            "in the feeder, and the meters' units"
+        )
+    alive = stranded(circuit, meters, value, snapshot.sigma[: len(meters)], snapshot.closed)
     if alive.any():
         warnings.append(
             f"ignored, as the feeder shows their place dead or open, yet not near zero: "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,9 +10,14 @@ from scipy import sparse, special
 
 from bcdse_opt.arrays import Floats, Ints
 from bcdse_opt.backends.solution import Solution
+from bcdse_opt.inference.search import Found
 from bcdse_opt.inference.whole_taps import TapEstimate
-from bcdse_opt.measurements.quantities import MAGNITUDE, REAL, Terms
+from bcdse_opt.measurements.quantities import MAGNITUDE, REAL, Quantities, Terms
+from bcdse_opt.network.circuit import Circuit
 from bcdse_opt.solvers.covariance import Covariance
+
+Z_95 = 1.959964
+HALVINGS = 12
 
 
 @dataclass(frozen=True)
@@ -23,9 +29,52 @@ class Sigmas:
     service_volts: Floats  # across `Circuit.service_pairs`
 
 
-def sigmas(solution: Solution, covariance: Covariance, taps: TapEstimate, ports: Ints) -> Sigmas:
+def sigmas(
+    solution: Solution, covariance: Covariance, taps: TapEstimate, ports: Ints, found: Found
+) -> Sigmas:
     """For the nodes that results show, these ports, and every injection."""
-    circuit = solution.snapshot.circuit
+    quantities, first = _shown(solution.snapshot.circuit, ports)
+    forms = quantities.jacobian(solution.state)
+    sigma = np.sqrt(variances(forms, covariance, taps))
+    others = [(p, forms @ shift) for p, shift in found.shifts]
+    for p, other in found.topologies:
+        theirs = _shown(other.posed.circuit, ports)[0].values(other.solution.state)
+        # Only the last part, the voltages between phases, depends on what is live.
+        shift = np.zeros(len(sigma))
+        shift[: first[-2]] = theirs[: first[-2]] - quantities.values(solution.state)[: first[-2]]
+        if len(theirs) == len(shift):
+            shift = theirs - quantities.values(solution.state)
+        others.append((p, shift))
+    return Sigmas(*np.split(covering(sigma, others), first[1:-1]))
+
+
+def covering(sigma: Floats, others: Sequence[tuple[float, Floats]]) -> Floats:
+    """Sigmas of which 1.96 hold 95 %, where each other explanation would shift the values so.
+
+    A rival with under 5 % so adds little however far off it is, and a likelier one is covered.
+    """
+    rows = [np.flatnonzero(p * shift**2 > 1e-3 * sigma**2) for p, shift in others]
+    if not sum(map(len, rows)):
+        return sigma
+    chance = np.repeat([p for p, _ in others], list(map(len, rows)))
+    shift = np.abs(np.concatenate([x[at] for (_, x), at in zip(others, rows, strict=True)]))
+    moved, which = np.unique(np.concatenate(rows), return_inverse=True)
+    own = sigma[moved].clip(1e-12)
+    low, high = np.log(Z_95 * own), np.log(3 * own + np.bincount(which, shift))
+    for _ in range(HALVINGS):
+        middle = (low + high) / 2
+        width = np.exp(middle) / own
+        plain, reach, off = 2 * special.ndtr(-width), width[which], shift / own[which]
+        outside = special.ndtr(off - reach) + special.ndtr(-off - reach) - plain[which]
+        narrow = plain + np.bincount(which, chance * outside) > 0.05
+        low, high = np.where(narrow, middle, low), np.where(narrow, high, middle)
+    wider = sigma.copy()
+    wider[moved] = np.exp((low + high) / 2) / Z_95
+    return wider
+
+
+def _shown(circuit: Circuit, ports: Ints) -> tuple[Quantities, Ints]:
+    """The quantities of `Sigmas`, and where each kind begins."""
     nodes, injections = circuit.nodes.shown, np.arange(len(circuit.injections.element))
     phase, other = circuit.service_pairs
     counts = [len(nodes), len(ports), len(injections), len(injections), len(phase)]
@@ -36,9 +85,7 @@ def sigmas(solution: Solution, covariance: Covariance, taps: TapEstimate, ports:
     terms.branch_power(first[2] + injections, injections)
     terms.branch_power(first[3] + injections, injections, -1j)
     terms.voltage(first[4] + np.arange(len(phase)), phase, other)
-    shapes = np.repeat([MAGNITUDE, MAGNITUDE, REAL, REAL, MAGNITUDE], counts)
-    forms = terms.finish(shapes).jacobian(solution.state)
-    return Sigmas(*np.split(np.sqrt(variances(forms, covariance, taps)), first[1:-1]))
+    return terms.finish(np.repeat([MAGNITUDE, MAGNITUDE, REAL, REAL, MAGNITUDE], counts)), first
 
 
 def variances(forms: sparse.csr_array, covariance: Covariance, taps: TapEstimate) -> Floats:

@@ -17,7 +17,8 @@ REPORT = "report.html"
 DRAFTS = ".bcdse-partial"  # holds unfinished work, and marks the folder around it as ours
 
 _OURS = re.compile(
-    r"(voltages|branches|loads|taps|residuals)\.(csv|parquet)|summary\.json|report\.html"
+    r"(voltages|branches|loads|taps|residuals|findings)\.(csv|parquet)"
+    r"|summary\.json|report\.html|calibration\.json|corrections\.dss"
 )
 _LITTER = {".ds_store", "thumbs.db", "desktop.ini", "lost+found", ".gitkeep"}
 

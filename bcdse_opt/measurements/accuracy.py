@@ -21,6 +21,7 @@ _ACCURACY = {
 }
 DEFAULT_ERROR_PCT, SIGMA_FLOOR = np.array([_ACCURACY[kind] for kind in KINDS]).T
 PER_UNIT_FLOOR = 1e-5
+LIGHT_LOAD = 0.05  # IEC 61869-2 states a current transformer's accuracy down to this share
 
 
 def sigma_from_accuracy(

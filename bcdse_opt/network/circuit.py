@@ -1,13 +1,13 @@
 """The per-unit circuit as arrays: all that the solvers see of a feeder.
 
 The *state* is one complex vector: node voltages, then the currents of conductors, coils and
-injections, then the real unknowns (taps and source voltages) with no imaginary part. Node 0 is
-ground. What is dead or disabled keeps its place in the state and stays at zero.
+injections, then the real unknowns (taps, source voltages, factors) with no imaginary part. Node 0
+is ground. What is dead or disabled keeps its place in the state and stays at zero.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -120,6 +120,24 @@ class Sources:
 
 
 @dataclass(frozen=True)
+class Factors:
+    """Real unknowns that priors add, such as the load level: state `first + k`."""
+
+    first: int = 0
+    family: Labels = field(default_factory=lambda: labels([]))  # its variable in the Pyomo model
+    name: Labels = field(default_factory=lambda: labels([]))  # and its index there
+    shared: Bools = field(default_factory=lambda: np.zeros(0, bool))  # it belongs to no one bus
+    on_impedance: Ints | None = None  # the state that multiplies each conductor's drop, or -1
+
+    def states(self, family: str) -> Ints:
+        return self.first + np.flatnonzero(self.family == family)
+
+    @property
+    def state(self) -> Ints:
+        return self.first + np.arange(len(self.name))
+
+
+@dataclass(frozen=True)
 class Ports:
     """The conductors of each terminal, sorted by element, terminal and node."""
 
@@ -162,6 +180,7 @@ class Circuit:
     group: Ints  # the bus that each part of the state goes with, numbered outward from a source
     nominal: Complexes  # a rough state, with no voltage drop along lines
     notes: tuple[str, ...]
+    factors: Factors = field(default_factory=Factors)
 
     @property
     def size(self) -> int:
@@ -235,6 +254,23 @@ class Circuit:
     @cached_property
     def bus_index(self) -> pd.Index:
         return pd.Index(self.buses, dtype=object)
+
+    @cached_property
+    def bus_links(self) -> tuple[Ints, Ints, Ints]:
+        """Each element that joins two buses, open or not, with its first bus and another."""
+        element, bus = self.ports.element, self.nodes.bus[self.ports.node]
+        first = bus[np.searchsorted(element, element)]
+        keys = np.unique((element * len(self.buses) + bus)[bus != first])
+        joining, other = np.divmod(keys, len(self.buses))
+        return joining, bus[np.searchsorted(element, joining)], other
+
+    @cached_property
+    def carries(self) -> Bools:
+        """The elements with a live current and no open contact."""
+        carries = np.zeros(len(self.elements), bool)
+        carries[self.owner[self.live[len(self.nodes) : self.phasors]]] = True
+        carries[self.ports.element[~self.ports.closed]] = False
+        return carries
 
     def pair_names(self, start: Ints, finish: Ints) -> Labels:
         """`a` for a branch from phase a to ground or neutral, `ab` for one between phases."""

@@ -153,3 +153,11 @@ def _cores(circuit: Circuit) -> tuple[Ints, Ints, Complexes, Ints, Floats]:
         entries += [(r, nodes[coils.first + c], sign * w, c, -np.ones(len(c))) for r, c, w in volts]
     row, column, value, coil, power = (np.concatenate(p) for p in zip(*entries, strict=True))
     return row, column, value, coil, power
+
+
+def turn_slopes(circuit: Circuit, state: Complexes) -> tuple[Ints, Ints, Complexes]:
+    """What a relative rise in a coil's turns adds to the laws: row, coil and amount."""
+    coils = circuit.coils
+    row, column, value, coil, power = _cores(circuit)
+    slope = power * value * coils.turns[coil] ** power * state[column]
+    return row + len(circuit.nodes) + coils.first, coil, slope

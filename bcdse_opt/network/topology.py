@@ -32,6 +32,14 @@ def search_from(roots: Ints, size: int, a: Ints, b: Ints) -> tuple[Ints, Ints]:
     return order[1:].astype(np.int64), np.where(parent[:size] == size, -1, parent[:size])
 
 
+def depth_first_ranks(root: int, size: int, a: Ints, b: Ints) -> Ints:
+    """A rank for each vertex, under which a run of ranks is a stretch of the graph."""
+    order = csgraph.depth_first_order(_graph(size, a, b), root, False, return_predecessors=False)
+    rank = np.full(size, size)
+    rank[order] = np.arange(len(order))
+    return rank
+
+
 def spanning_forest(size: int, a: Ints, b: Ints) -> Bools:
     """Which edges form a breadth-first forest. Each of the others closes one loop."""
     _, roots = np.unique(components(size, a, b), return_index=True)

@@ -1,9 +1,8 @@
 """Load allocation: scale the unmetered loads until a power flow meets the flow meters.
 
 First one level is found for the whole feeder, as a weighted median, which no single meter can move.
-Meters that disagree wildly with it are left out. Then each metering zone gets its own factor, for P
-and for Q. For the estimator, that factor is drawn toward the level as far as chance among the
-zone's loads and meters could explain it, so that the meters keep something to be checked against.
+That is the estimator's start. The classical method goes on to give each metering zone its own
+factor, for P and for Q, until the meters are met.
 """
 
 from __future__ import annotations
@@ -22,16 +21,14 @@ from bcdse_opt.network.equations import Equations
 from bcdse_opt.options import Options
 from bcdse_opt.powerflow.anderson import settle
 from bcdse_opt.powerflow.fixed_point import FixedPoint
-from bcdse_opt.powerflow.gauges import Gauges, Misses, ZoneFit, find_gauges
-from bcdse_opt.powerflow.metered_loads import metered_powers, weighted_powers
+from bcdse_opt.powerflow.gauges import Gauges, Misses, find_gauges
+from bcdse_opt.powerflow.metered_loads import metered_powers
 from bcdse_opt.powerflow.zones import Supply
 from bcdse_opt.priors.equipment import Assumptions
 from bcdse_opt.priors.loads import branch_of
 
-BELIEVABLE = (0.2, 4.0)  # a meter's implied factor, against the level
-BELIEVABLE_TILT = 1.5  # the same for Q, as a share of the nominal Q
 UNSEEN = 0.02  # of the effect that each of its zones has alone
-LEVELS = (0.005, 20.0)
+LEAST_LEVEL = 0.005  # in size; for zones to scale, it must also be positive
 TILTS = (-3.0, 10.0)
 
 
@@ -42,6 +39,8 @@ class Allocation:
     followed: Ints  # the meters that defined a zone
     iterations: int  # zero if no power flow was needed
     converged: bool
+    level: float  # of the unmetered loads, against their nominal powers
+    metered: Bools  # the injections whose own meters give their size
 
 
 class Allocator:
@@ -54,11 +53,14 @@ class Allocator:
         meters: Meters,
         relays: Assumptions,
         options: Options,
+        nominal: Complexes,
     ) -> None:
+        """`nominal` is the power that each injection consumes on record."""
         self.circuit, self.laws, self.meters = circuit, laws, meters
         self.relays, self.options = relays, options
         self.branch = branch_of(circuit, meters)
-        self.nominal = weighted_powers(circuit, options.weights) * circuit.injections.derating
+        self.nominal = nominal
+        self.trusted = np.ones(len(relays.value), bool)  # the set points that may move their taps
         self._gauges: dict[bytes, Gauges] = {}
 
     @cached_property
@@ -85,7 +87,7 @@ class Allocator:
             fed = self.circuit.live[self.circuit.injection_states]
             drawn = np.conj(run.given[fed] / self.circuit.across(run.state)[fed])
             run.state[self.circuit.injection_states[fed]] = drawn
-            return Allocation(run.given, run.state, np.zeros(0, int), 0, True)
+            return Allocation(run.given, run.state, np.zeros(0, int), 0, True, 1.0, run.metered)
 
         kind, element = self.meters.kind, self.meters.element
         flows = usable & (element >= 0) & (element < self.circuit.first_bank)
@@ -94,9 +96,9 @@ class Allocator:
             flows & np.isin(kind, k) for k in ((kinds.P, kinds.I, kinds.S), (kinds.Q, kinds.PF))
         ]
         with np.errstate(all="ignore"):
-            levelled, believed = run.find_level(misses, drives)
-            zoned = run.fit_zones(misses, drives if exact else believed, exact)
-        return zoned if zoned.converged or (exact and np.isfinite(zoned.state).all()) else levelled
+            levelled = run.find_level(misses, drives, positive=exact)
+            zoned = run.fit_zones(misses, drives) if exact else levelled
+        return zoned if np.isfinite(zoned.state).all() else levelled
 
 
 class _Run:
@@ -112,6 +114,7 @@ class _Run:
         loads = circuit.live[circuit.injection_states] & (circuit.injections.sign > 0)
         self.free_p, self.free_q = loads & ~known_p & (self.given.real > 0), loads & ~known_q
         self.sampled = loads & known_p & (nominal.real > 0)
+        self.metered = known_p
         self.level, self.tilt, self.steps = 1.0, 0.0, 0
 
         self.state = circuit.nominal.copy()
@@ -121,7 +124,7 @@ class _Run:
         self.moving = (
             ~np.isin(allocator.relays.subject, told) & allocator.relays.readings.quantities.defined
         )
-        self.moving &= options.taps != "fixed" and options.set_points
+        self.moving &= allocator.trusted & (options.taps != "fixed" and options.set_points)
 
     def powers(self, p_factor: Floats | float, q_shift: Floats | float) -> Complexes:
         """Q follows P, and is then shifted by a share of its nominal size."""
@@ -129,8 +132,8 @@ class _Run:
         q = self.given.imag * factor + q_shift * _reactive_size(self.given)
         return self.given.real * factor + 1j * np.where(self.free_q, q, self.given.imag)
 
-    def find_level(self, misses: Misses, drives: list[Bools]) -> tuple[Allocation, list[Bools]]:
-        """The allocation at one level and one tilt of Q, and the meters that roughly agree."""
+    def find_level(self, misses: Misses, drives: list[Bools], positive: bool) -> Allocation:
+        """The allocation at one level and one tilt of Q. Under PV the level may be negative."""
         gauges, nominal = (
             [self.allocator.gauges(rows) for rows in drives],
             self.allocator.nominal.real,
@@ -142,40 +145,40 @@ class _Run:
         # Meters on loops also see circulating current, so they count only if there is no other.
         on_loop = drives[0] & (self.free_p.any() and not below[0].any())
         on_loop[gauges[0].rows] = False
-        believed = list(drives)
+
+        def bounded(level: float) -> float:
+            small = (level if positive else abs(level)) < LEAST_LEVEL
+            return LEAST_LEVEL if small else level
 
         def improve(state: Complexes, factors: Floats) -> None:
-            level, tilt = max(factors[0], LEVELS[0]), factors[1]
-            power = self.powers(level, level * tilt)
+            level, tilt = bounded(factors[0]), factors[1]
+            power = self.powers(level, abs(level) * tilt)
             self._flow_step(state, power)
             miss, noise, flow = misses.at(state, power.sum())
             # On a loop, a meter's own flow stands in for the load below it.
             mostly_real = flow.real > 0.5 * np.abs(flow)
             reach_p = np.where(on_loop, flow.real / level * mostly_real, below[0])
-            reach_q = below[1] * level
+            reach_q = below[1] * abs(level)
             implied, tilted = level + miss / reach_p, tilt + miss / reach_q
             # A gauge that is mostly noise, or mostly metered loads, says little of the level.
             values = np.r_[implied, (self.given.real / nominal)[self.sampled]]
-            weights = np.r_[reach_p * (reach_p > 3 * noise), nominal[self.sampled]]
-            factors[0] = _median(values, weights, LEVELS, 1.0)
+            clear = np.maximum(reach_p * max(abs(level), 1), np.abs(miss)) > 3 * noise
+            weights = np.r_[reach_p * clear, nominal[self.sampled]]
+            factors[0] = _median(values, weights, (0 if positive else -np.inf, np.inf), 1.0)
             # Q will follow the new level, and so needs that much less tilt.
             following = (factors[0] / level - 1) * np.clip(flow.imag / reach_q, 0, 1)
             factors[1] = _median(tilted - following, reach_q * (reach_q > 3 * noise), TILTS, 0.0)
-            clear = np.abs(miss) > 5 * noise
-            wild = (implied < BELIEVABLE[0] * level) | (implied > BELIEVABLE[1] * level)
-            believed[0] = drives[0] & ~(wild & clear & (reach_p > 0))
-            wild = np.abs(tilted - tilt) > BELIEVABLE_TILT
-            believed[1] = drives[1] & ~(wild & clear & (reach_q > 0))
 
         factors, _ = self._settle(improve, np.array([1.0, 0.0]), 3e-3, 15)
         if np.isfinite(self.state).all():
-            self.level, self.tilt = max(factors[0], LEVELS[0]), factors[1]
+            self.level, self.tilt = bounded(factors[0]), factors[1]
         else:
             self.state = self.circuit.nominal.copy()
-        power = self.powers(self.level, self.level * self.tilt)
-        return Allocation(power, self.state.copy(), np.zeros(0, int), self.steps, False), believed
+        power = self.powers(self.level, abs(self.level) * self.tilt)
+        state, none = self.state.copy(), np.zeros(0, int)
+        return Allocation(power, state, none, self.steps, False, self.level, self.metered)
 
-    def fit_zones(self, misses: Misses, drives: list[Bools], exact: bool) -> Allocation:
+    def fit_zones(self, misses: Misses, drives: list[Bools]) -> Allocation:
         for_p, for_q = (self.allocator.gauges(rows) for rows in drives)
         noise = misses.at(self.state, self.given.sum())[1]
         followed, count = np.r_[for_p.rows, for_q.rows], len(for_p)
@@ -189,11 +192,6 @@ class _Run:
             self._flow_step(state, power)
             return misses.at(state, power.sum())[0]
 
-        def shrink(state: Complexes, factors: Floats) -> None:
-            miss = missed(state, factors)
-            fit_p.improve(factors[:count], miss)
-            fit_q.improve(factors[count:], miss)
-
         def meet(state: Complexes, factors: Floats) -> None:
             from scipy.optimize import lsq_linear
 
@@ -205,25 +203,19 @@ class _Run:
                 ).x
 
         start = np.zeros(count + len(for_q))
-        if exact:
-            # Least squares on measured slopes, for meters may ask more than any loads can give:
-            # a zone of negative demand, or three phase powers that three wires cannot carry.
-            base = missed(self.state.copy(), start)
-            moved = [missed(self.state.copy(), 0.01 * one) - base for one in np.eye(len(start))]
-            slopes = 100 * np.reshape(moved, (len(start), len(noise)))[:, followed].T
-            unseen = _unseen(slopes) / noise[followed].min(initial=np.inf)
-            slopes /= noise[followed, None]
-            tether = np.vstack([np.diag(1e-4 * np.linalg.norm(slopes, axis=0) + 1e-6), unseen])
-            least = np.where(np.arange(len(start)) < count, -1, -np.inf)
-            factors, settled = self._settle(meet, start, 1e-7, 150)
-        else:
-            chance = self.allocator.options.load_error_pct / 300
-            fit_p = ZoneFit(for_p, self.level * self.given.real * self.free_p, noise, chance)
-            fit_q = ZoneFit(
-                for_q, self.level * _reactive_size(self.given) * self.free_q, noise, chance
-            )
-            factors, settled = self._settle(shrink, start, 1e-3, 40)
-        return Allocation(powers(factors), self.state, followed, self.steps, settled)
+        # Least squares on measured slopes, for meters may ask more than any loads can give:
+        # a zone of negative demand, or three phase powers that three wires cannot carry.
+        base = missed(self.state.copy(), start)
+        moved = [missed(self.state.copy(), 0.01 * one) - base for one in np.eye(len(start))]
+        slopes = 100 * np.reshape(moved, (len(start), len(noise)))[:, followed].T
+        unseen = _unseen(slopes) / noise[followed].min(initial=np.inf)
+        slopes /= noise[followed, None]
+        tether = np.vstack([np.diag(1e-4 * np.linalg.norm(slopes, axis=0) + 1e-6), unseen])
+        least = np.where(np.arange(len(start)) < count, -1, -np.inf)
+        factors, settled = self._settle(meet, start, 1e-7, 150)
+        return Allocation(
+            powers(factors), self.state, followed, self.steps, settled, self.level, self.metered
+        )
 
     def _settle(
         self,

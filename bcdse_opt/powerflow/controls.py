@@ -9,11 +9,9 @@ from scipy import sparse
 
 from bcdse_opt.arrays import Bools, Complexes, Floats, Ints, runs, total
 from bcdse_opt.measurements.quantities import MAGNITUDE, Quantities, Terms, concatenate
-from bcdse_opt.network import topology
 from bcdse_opt.network.circuit import Circuit
-from bcdse_opt.network.elements import TapControl, Transformer
 from bcdse_opt.powerflow.load_models import live_branches
-from bcdse_opt.priors.equipment import sensed_voltages
+from bcdse_opt.priors.equipment import sensed_voltages, senses_upstream
 
 
 @dataclass(frozen=True)
@@ -79,7 +77,7 @@ def build_controls(circuit: Circuit, rated: Floats) -> Controls:
         signs.append({"mean": 0.0, "min": -1.0, "max": 1.0}[control.combine])
         wired = np.sign(changer.step) * (1 if changer.winding == control.winding else -1)
         half_band, raises = control.band_volts / 2 / control.volts, wired * (not control.remote_bus)
-        upstream = _senses_upstream(circuit, k, control)
+        upstream = senses_upstream(circuit, k, control)
         numbers.append((control.volts, half_band, changer.low, changer.high, raises, upstream))
 
     start, finish = circuit.injections.start, circuit.injections.finish
@@ -114,23 +112,3 @@ def build_controls(circuit: Circuit, rated: Floats) -> Controls:
         raises=raises,
         upstream=upstream > 0,
     )
-
-
-def _senses_upstream(circuit: Circuit, tap: int, control: TapControl) -> bool:
-    """Whether, with the bank taken out, the sensed bus keeps its supply and the load side not."""
-    transformer = circuit.elements[circuit.taps.element[tap]]
-    assert isinstance(transformer, Transformer)
-    buses = [winding.bus for winding in transformer.windings]
-    sensed, *own = circuit.bus_index.get_indexer(
-        [control.remote_bus or buses[control.winding - 1], *buses]
-    )
-    ports = circuit.ports
-    carries = np.zeros(len(circuit.elements), bool)
-    carries[circuit.owner[circuit.live[len(circuit.nodes) : circuit.phasors]]] = True
-    kept = carries[ports.element] & ports.closed
-    element, bus = ports.element[kept], circuit.nodes.bus[ports.node[kept]]
-    other = bus[np.searchsorted(element, element)]
-    joins = ~(np.isin(bus, own) & np.isin(other, own))
-    island = topology.components(len(circuit.buses), bus[joins], other[joins])
-    supplied = topology.marked(island, bus[element < len(circuit.network.sources)])
-    return bool(supplied[sensed] and not supplied[own].all())

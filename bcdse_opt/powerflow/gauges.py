@@ -1,19 +1,15 @@
-"""Flow meters as load allocation sees them: what each one misses, and each zone's correction."""
+"""Flow meters as load allocation sees them: what each one misses."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from bcdse_opt.arrays import Bools, Complexes, Floats, Ints, total
 from bcdse_opt.measurements import table as kinds
 from bcdse_opt.measurements.binding import Meters
 from bcdse_opt.powerflow.zones import Supply, Zones
-
-ZONE_SPREAD = 0.15  # how far, as a sigma, a whole zone's factor may lie from the feeder's level
 
 
 @dataclass(frozen=True)
@@ -89,36 +85,6 @@ class Misses:
         )
         noise = np.where(self.is_pf, self.sigma * np.abs(flow), self.sigma)
         return miss, np.maximum(noise, 1e-12), flow
-
-
-class ZoneFit:
-    """Corrects each zone's factor by what its own meter misses, less what those below it do.
-
-    A factor is drawn toward zero as far as chance among the zone's loads (of relative sigma
-    `chance`) and meters could explain it.
-    """
-
-    def __init__(self, gauges: Gauges, size: Floats, noise: Floats, chance: float) -> None:
-        self.gauges, zones = gauges, gauges.zones
-        precision = noise[gauges.rows] ** -2.0
-        variance = 1 / total(gauges.gauge, precision, len(gauges))
-        self.weight = precision * variance[gauges.gauge]
-        self.passed_up = zones.above.T.tocsr()
-        load = size @ zones.share
-        self.loaded = load > 1e-12
-        doubt = chance**2 * (size**2 @ zones.share**2) + variance + variance @ zones.above**2
-        self.stiffness = np.where(self.loaded, doubt / ZONE_SPREAD**2 / load.clip(1e-12), 1)
-        gain = zones.share.T @ sparse.diags_array(size) @ zones.share
-        # Where zones share loads, as on a delta, the shares are rough: tread lightly there.
-        damped = gain + sparse.diags_array(self.stiffness + 0.1 * (load - gain.diagonal()))
-        self.solver = splu(damped.tocsc()) if len(gauges) else None
-
-    def improve(self, factor: Floats, miss: Floats) -> None:
-        if self.solver is not None:
-            missing = total(self.gauges.gauge, self.weight * miss[self.gauges.rows], len(factor))
-            own = (missing - self.passed_up @ missing) * self.loaded
-            factor += self.solver.solve(own - self.stiffness * factor)
-            factor.clip(-1, 100, out=factor)
 
 
 def tangent(degrees: Floats) -> Floats:

@@ -10,6 +10,9 @@ from bcdse_opt.measurements import table as kinds
 from bcdse_opt.measurements.binding import Meters
 from bcdse_opt.network.circuit import Circuit
 from bcdse_opt.powerflow.gauges import tangent
+from bcdse_opt.powerflow.load_models import LoadModels
+
+OFF_RATING = 1.21  # what an impedance draws at 1.1 pu, which taps alone can give
 
 
 def weighted_powers(circuit: Circuit, weights: str) -> Complexes:
@@ -28,6 +31,16 @@ def weighted_powers(circuit: Circuit, weights: str) -> Complexes:
     shape = np.divide(nominal[rows], kw[load], out=evenly, where=kw[load] != 0)
     nominal[rows] = shape * weight[load] * (kw.sum() or 1.0) / (weight.sum() or 1.0)
     return nominal
+
+
+def recorded_powers(circuit: Circuit, weights: str) -> Complexes:
+    """What each load draws by its own model at its bus's voltage, be that rated or not."""
+    injections, power = circuit.injections, weighted_powers(circuit, weights)
+    level = circuit.nominal[circuit.sources.magnitude].real.max()
+    draw = LoadModels(circuit).draw(circuit.nominal / level)
+    drawn = np.conj(draw.admittance(power)) * np.abs(draw.voltage) ** 2
+    off_rating = (injections.sign > 0) & (np.abs(drawn) > OFF_RATING * np.abs(power))
+    return np.where(off_rating, drawn, power * injections.derating)
 
 
 def metered_powers(

@@ -10,9 +10,11 @@ from bcdse_opt.arrays import Floats, Ints, labels
 from bcdse_opt.errors import InputError
 from bcdse_opt.measurements.quantities import MAGNITUDE, Quantities, Terms
 from bcdse_opt.measurements.readings import PRIOR, SET_POINT, Readings, assumed
+from bcdse_opt.network import topology
 from bcdse_opt.network.circuit import MOST_TERMINALS, Circuit
 from bcdse_opt.network.elements import TapControl, Transformer
 from bcdse_opt.options import Options
+from bcdse_opt.priors import numbers
 
 
 @dataclass(frozen=True)
@@ -128,6 +130,68 @@ def sensed_voltages(circuit: Circuit, tap: int, control: TapControl) -> Quantiti
         terms.current(rows, port, complex(control.r_volts, control.x_volts) / control.ct_amps)
     terms.voltage(rows, start, finish, 1 / control.pt_ratio)
     return terms.finish(np.full(len(rows), MAGNITUDE))
+
+
+def senses_upstream(circuit: Circuit, tap: int, control: TapControl) -> bool:
+    """Whether, with the bank taken out, the sensed bus keeps its supply and the load side not."""
+    transformer = circuit.elements[circuit.taps.element[tap]]
+    assert isinstance(transformer, Transformer)
+    buses = [winding.bus for winding in transformer.windings]
+    sensed, *own = circuit.bus_index.get_indexer(
+        [control.remote_bus or buses[control.winding - 1], *buses]
+    )
+    ports = circuit.ports
+    carries = np.zeros(len(circuit.elements), bool)
+    carries[circuit.owner[circuit.live[len(circuit.nodes) : circuit.phasors]]] = True
+    kept = carries[ports.element] & ports.closed
+    element, bus = ports.element[kept], circuit.nodes.bus[ports.node[kept]]
+    other = bus[np.searchsorted(element, element)]
+    joins = ~(np.isin(bus, own) & np.isin(other, own))
+    island = topology.components(len(circuit.buses), bus[joins], other[joins])
+    supplied = topology.marked(island, bus[element < len(circuit.network.sources)])
+    return bool(supplied[sensed] and not supplied[own].all())
+
+
+def neutral_priors(circuit: Circuit) -> Assumptions:
+    """Where only wye devices tie a delta section to ground, its phases centre on ground.
+
+    Their powers hardly tell where it lies, and Gauss-Newton would wander.
+    """
+    nodes, injections, terms = circuit.nodes, circuit.injections, Terms(circuit)
+    node = np.maximum(injections.start, injections.finish)
+    wye = (np.minimum(injections.start, injections.finish) == 0) & circuit.ungrounded[node]
+    buses = np.unique(nodes.bus[node[wye & circuit.live[circuit.injection_states]]])
+    phases = np.array([nodes.find(buses, np.full(len(buses), k)) for k in (1, 2, 3)])
+    whole = (phases > 0).all(axis=0)
+    buses, phases = buses[whole], phases[:, whole]
+    rows = np.arange(len(buses))
+    for phase in phases:
+        terms.add(rows, 1 / 3, phase)
+        terms.add(len(rows) + rows, -1j / 3, phase)
+    quantities = terms.finish(np.zeros(2 * len(rows), int))
+    kind = np.repeat(labels(["centre_re", "centre_im"]), len(rows))
+    readings = assumed(quantities, PRIOR, kind, np.tile("bus." + circuit.buses[buses], 2))
+    sigma = np.full(len(kind), numbers.NEUTRAL_SIGMA)
+    return Assumptions(readings, quantities.values(circuit.nominal), sigma, np.tile(buses, 2))
+
+
+def unusable_set_points(circuit: Circuit, relays: Assumptions) -> dict[int, str]:
+    """By tap: why its set point says nothing of its position."""
+    nominal = relays.readings.quantities.values(circuit.nominal)
+    low, high = numbers.SET_POINT_RANGE
+    reasons = {}
+    for tap, volts, sensed in zip(relays.subject.tolist(), relays.value, nominal, strict=True):
+        control = circuit.taps.changers[tap].control
+        if control is None or not circuit.live[circuit.taps.first + tap]:
+            continue
+        if senses_upstream(circuit, tap, control):
+            reasons[tap] = "its relay senses the supply side, which the tap cannot move"
+        elif not low * sensed < volts < high * sensed:
+            reasons[tap] = (
+                f"its relay senses about {sensed:.4g} V and is set to {volts:.4g} V: check the set "
+                "point and the PT ratio"
+            )
+    return reasons
 
 
 def generator_limits(circuit: Circuit) -> Limits:

@@ -17,10 +17,11 @@ from bcdse_opt.measurements.binding import Meters
 from bcdse_opt.measurements.quantities import Terms
 from bcdse_opt.measurements.readings import PSEUDO, Readings, assumed
 from bcdse_opt.network.circuit import Circuit
-from bcdse_opt.options import Options
+from bcdse_opt.priors.factors import LEVEL, Causes
 
-LEAST_RATIO = 0.1  # of Q to P, for its sigma: a unity power factor is not known exactly
-LEAST_LEVEL = 0.05  # of the nominal power, for its sigma
+SIZE, SHAPE, BALANCE, SHAPE_BALANCE, CIRCULATING = range(5)
+GIVE_SIZE, GIVE_SHAPE = (kinds.P, kinds.S, kinds.I), (kinds.Q, kinds.PF)
+LEAST_SHARE = 0.05  # of a load's kVA, for the sigma of its P
 
 
 @dataclass(frozen=True)
@@ -34,27 +35,51 @@ class Coverage:
 
 @dataclass(frozen=True)
 class PseudoMeasurements:
-    """Row `row` holds the real part of `weight` times the kVA of `injection`, summed."""
+    """Row `row` holds the real part of `weight` times the kVA of `injection`, summed.
+
+    A row on one branch also holds that branch's part of each shared cause.
+    """
 
     readings: Readings
     subject: Ints  # the injection that each row is about
     row: Ints
     injection: Ints
     weight: Complexes
-    spread: Floats  # sigma, as a share of the subject's size
-    least: Floats  # kVA: the subject's size for its sigma is never less
-    reactive: Bools  # the subject is sized by its Q
+    form: Ints  # SIZE, SHAPE, BALANCE, SHAPE_BALANCE or CIRCULATING
+    widening: Floats  # of a contrast's sigma, for the branches that it is measured against
 
     @property
     def circulating(self) -> Bools:
         """The rows on the current inside a delta, which nothing outside it depends on."""
-        return np.isin(self.readings.kind, ("p_circulating", "q_circulating"))
+        return self.form == CIRCULATING
 
-    def values(self, kva: Complexes) -> tuple[Floats, Floats]:
-        """Each row's value and sigma, given a guess at every injection (users' signs)."""
-        value = total(self.row, (self.weight * kva[self.injection]).real, len(self.subject))
-        size = np.abs(np.where(self.reactive, kva.imag[self.subject], kva.real[self.subject]))
-        return value, self.spread * np.maximum(size, self.least)
+    def values(self, kva: Complexes) -> Floats:
+        """Each row's value, given a guess at every injection (users' signs)."""
+        return total(self.row, (self.weight * kva[self.injection]).real, len(self.subject))
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """What the records say of each injection, in kVA and with users' signs."""
+
+    kva: Complexes
+    kw: Floats  # never zero: a generator's rating, or for a load of 0 kW a typical one's share
+    ratio: Floats  # Q/P; zero where that would be over 3
+    kvar: Floats  # what an error in Q/P is a share of
+
+
+def sizes_of(circuit: Circuit, nominal: Complexes, least_ratio: float) -> Sizes:
+    kva = nominal * circuit.injections.sign * circuit.base_kva
+    size = np.abs(kva)
+    typical = np.median(size[size > 0]) if size.any() else circuit.base_kva / 100
+    kw = np.maximum(np.abs(kva.real), LEAST_SHARE * np.where(size > 0, size, typical))
+    generators, produced = circuit.network.generators, circuit.injections.sign < 0
+    ratings = [(g.rating_kva or 0.0) / len(g.branches) for g in generators for _ in g.branches]
+    kw[produced] = np.maximum(kw[produced], ratings)
+    active = (np.abs(kva.imag) <= 3 * np.abs(kva.real)) & (kva != 0)
+    ratio = np.divide(kva.imag, kva.real, out=np.zeros(len(kva)), where=active)
+    kvar = np.maximum(np.where(active, np.abs(ratio) * kw, np.abs(kva.imag)), least_ratio * kw)
+    return Sizes(kva, kw, ratio, kvar)
 
 
 def branch_of(circuit: Circuit, meters: Meters) -> Ints:
@@ -83,35 +108,25 @@ def _coverage(circuit: Circuit, meters: Meters, branch: Ints, chosen: Bools) -> 
 
 
 def pseudo_measurements(
-    circuit: Circuit, meters: Meters, reporting: Bools, options: Options
+    circuit: Circuit, meters: Meters, reporting: Bools, sizes: Sizes, causes: Causes
 ) -> PseudoMeasurements:
     """The rows that these reporting meters leave necessary."""
     injections, branch = circuit.injections, branch_of(circuit, meters)
     live = circuit.live[circuit.injection_states]
-    gives_size = reporting & np.isin(meters.kind, (kinds.P, kinds.S, kinds.I))
-    gives_shape = reporting & np.isin(meters.kind, (kinds.Q, kinds.PF))
+    gives_size = reporting & np.isin(meters.kind, GIVE_SIZE)
+    gives_shape = reporting & np.isin(meters.kind, GIVE_SHAPE)
     size, shape = (_coverage(circuit, meters, branch, m) for m in (gives_size, gives_shape))
 
-    kva = injections.nominal * injections.sign * circuit.base_kva
-    reactive = np.abs(kva.imag) > 3 * np.abs(kva.real)
-    ratio = np.divide(kva.imag, kva.real, out=np.zeros(len(kva)), where=~reactive & (kva != 0))
-    least = _least_sizes(circuit, kva)
-    nominal = np.maximum(np.abs(kva.real), least)
-    p_spread = np.where(injections.sign > 0, options.load_error_pct, options.generator_error_pct)
-    q_spread = options.ratio_error_pct * np.maximum(np.abs(ratio), LEAST_RATIO)
-    q_spread = np.where(reactive | (kva == 0), p_spread, q_spread)
-    sized = np.where(reactive, np.maximum(np.abs(kva.imag), least), nominal)
-    q_spread = np.maximum(q_spread, 300 * _held_voltage_sigmas(circuit) / sized)
-
-    # Each holds subjects, a kind, which are sized by Q, spreads, and terms: row, injection, weight.
+    # Each holds subjects, a kind, a form, widenings, and terms: row, injection, weight.
     blocks: list[tuple] = []
-    for cover, kind, part, spread, by_q in (
-        (size, "p", np.ones(len(kva), complex), p_spread / 300, np.zeros(len(kva), bool)),
-        (shape, "q_ratio", -1j - ratio, q_spread / 300, reactive),
+    for cover, kind, part, form in (
+        (size, "p", np.ones(len(live), complex), SIZE),
+        (shape, "q_ratio", -1j - sizes.ratio, SHAPE),
     ):
         left = live & ~cover.branch & ~(cover.delta & size.delta)
         plain = np.flatnonzero(left & ~cover.device)
-        blocks.append((plain, kind, by_q, spread[plain], np.arange(len(plain)), plain, part[plain]))
+        every = np.arange(len(plain))
+        blocks.append((plain, kind, form, np.ones(len(plain)), every, plain, part[plain]))
 
         # Helmert's contrasts, each branch against the mean of the later ones, are independent.
         rest = np.flatnonzero(left & cover.device)
@@ -120,25 +135,28 @@ def pseudo_measurements(
         at, later = np.flatnonzero(later), later[later > 0]
         row, place = runs(later + 1)
         subject, other = rest[at], rest[at[row] + place]
-        share = np.where(place == 0, 1, -nominal[subject[row]] / nominal[other] / later[row])
-        widened = spread[subject] * np.sqrt(1 + 1 / later)
-        blocks.append((subject, f"{kind}_balance", by_q, widened, row, other, share * part[other]))
+        share = np.where(place == 0, 1, -sizes.kw[subject[row]] / sizes.kw[other] / later[row])
+        terms_of = (row, other, share * part[other])
+        blocks.append(
+            (subject, f"{kind}_balance", form + BALANCE, np.sqrt(1 + 1 / later), *terms_of)
+        )
 
     # Meters on the lines of a delta cannot see a current that circulates within it.
     ring = np.flatnonzero(live & size.delta & shape.delta & ~size.branch)
     _, first, row = np.unique(injections.element[ring], return_index=True, return_inverse=True)
     turn = np.exp(-1j * np.angle(circuit.across(circuit.nominal)[ring]))
     for kind, part in (("p_circulating", turn), ("q_circulating", -1j * turn)):
-        wide = np.ones(len(first))
-        blocks.append((ring[first], kind, reactive, wide, row, ring, part))
+        blocks.append((ring[first], kind, CIRCULATING, np.ones(len(first)), row, ring, part))
 
     starts = np.cumsum([0] + [len(block[0]) for block in blocks])
-    subject, spread, injection, weight = (
+    subject, widening, injection, weight = (
         np.concatenate([block[k] for block in blocks]) for k in (0, 3, 5, 6)
     )
     row = np.concatenate([block[4] + at for block, at in zip(blocks, starts, strict=False)])
+    forms = np.repeat([block[2] for block in blocks], np.diff(starts))
     terms = Terms(circuit)
     terms.branch_power(row, injection, weight)
+    _add_causes(terms, subject, forms, sizes, causes)
     readings = assumed(
         terms.finish(np.zeros(len(subject), int)),
         PSEUDO,
@@ -146,31 +164,17 @@ def pseudo_measurements(
         circuit.names[injections.element[subject]],
         circuit.pair_names(injections.start[subject], injections.finish[subject]),
     )
-    by_q = np.concatenate([block[2][block[0]] for block in blocks])
-    return PseudoMeasurements(
-        readings, subject, row, injection, weight, spread, least[subject], by_q
-    )
+    return PseudoMeasurements(readings, subject, row, injection, weight, forms, widening)
 
 
-def _held_voltage_sigmas(circuit: Circuit) -> Floats:
-    """A generator that holds its voltage gives whatever Q that takes, and not its nominal one."""
-    sigmas = np.zeros(len(circuit.injections.sign))
-    first = len(circuit.elements) - len(circuit.network.generators)
-    for element, generator in enumerate(circuit.network.generators, first):
-        if generator.hold_pu is not None:
-            low, high = generator.kvar_limits or (-np.inf, np.inf)
-            reach = min((high - low) / 2, generator.rating_kva or np.inf, 3 * circuit.base_kva)
-            sigmas[circuit.injections.element == element] = reach / 2 / len(generator.branches)
-    return sigmas
-
-
-def _least_sizes(circuit: Circuit, kva: Complexes) -> Floats:
-    """A generator is doubted in proportion to its rating, and a load of 0 kW to a typical one."""
-    size = np.abs(kva)
-    typical = np.median(size[size > 0]) if size.any() else circuit.base_kva / 100
-    least = LEAST_LEVEL * np.where(size > 0, size, typical)
-    generators = circuit.network.generators
-    ratings = [(g.rating_kva or 0.0) / len(g.branches) for g in generators for _ in g.branches]
-    produced = circuit.injections.sign < 0
-    least[produced] = np.maximum(least[produced], ratings)
-    return least
+def _add_causes(terms: Terms, subject: Ints, form: Ints, sizes: Sizes, causes: Causes) -> None:
+    """P - kW (level + district + device), or with the sun's shift; Q - ratio P - kvar level_q."""
+    is_load = causes.district[subject] >= 0
+    for cause in (causes.district, causes.device, causes.sun):
+        rows = np.flatnonzero((form == SIZE) & (cause[subject] >= 0))
+        terms.add(rows, -sizes.kw[subject[rows]], cause[subject[rows]])
+    levels = terms.circuit.factors.states(LEVEL)
+    scales = (sizes.kva.real.clip(0), sizes.kvar)
+    for level, which, scale in zip(levels, (SIZE, SHAPE), scales, strict=False):
+        rows = np.flatnonzero((form == which) & is_load)
+        terms.add(rows, -scale[subject[rows]], level)

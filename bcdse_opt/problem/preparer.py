@@ -6,42 +6,56 @@ from dataclasses import replace
 
 import numpy as np
 
-from bcdse_opt.arrays import Bools, Floats, labels
-from bcdse_opt.measurements import readings, screening
+from bcdse_opt.arrays import Bools, Complexes, Floats, Ints, labels
+from bcdse_opt.measurements import accuracy, readings, screening
 from bcdse_opt.measurements import table as kinds
-from bcdse_opt.measurements.binding import Meters, bind
+from bcdse_opt.measurements.binding import Meters
+from bcdse_opt.measurements.moved import bind_moved
 from bcdse_opt.measurements.switching import Switching, SwitchReader
 from bcdse_opt.measurements.table import MeterTable
 from bcdse_opt.network.building import build_circuit
+from bcdse_opt.network.changes import Change, mended
 from bcdse_opt.network.circuit import Circuit
 from bcdse_opt.network.elements import key
 from bcdse_opt.network.equations import build_equations
 from bcdse_opt.network.network import Network
 from bcdse_opt.options import Options
 from bcdse_opt.powerflow.allocation import Allocation, Allocator
-from bcdse_opt.priors import equipment
-from bcdse_opt.priors.loads import pseudo_measurements
+from bcdse_opt.powerflow.metered_loads import recorded_powers
+from bcdse_opt.priors import equipment, factors, numbers
+from bcdse_opt.priors.beliefs import SAMPLE, Guess, beliefs, shift_rows
+from bcdse_opt.priors.loads import pseudo_measurements, sizes_of
 from bcdse_opt.problem.snapshot import Snapshot, Structure
 from bcdse_opt.threads import one_thread
+
+NO_WEIGHT = 1e12  # per unit: a reading with such a sigma has been switched off
+COLLAPSED = 0.6  # of the nominal voltage
+THESIS_LEAST_RATIO = 0.1  # of Q to P, where Q/P has a stated accuracy
 
 
 class Preparer:
     """Keeps the last circuit, binding and structure, each for as long as it still fits."""
 
-    def __init__(self, network: Network, options: Options) -> None:
-        self.network, self.options = network, options
-        self._switches = SwitchReader(network, options.estimate_taps)
+    def __init__(
+        self, network: Network, options: Options, changes: tuple[Change, ...] = ()
+    ) -> None:
+        """The snapshots are those of `network` with these corrections made."""
+        self.records, self.changes, self.options = network, changes, options
+        self.network = mended(network, changes)
+        self._switches = SwitchReader(self.network, options.estimate_taps)
         self._switching: Switching | None = None
         self._bound: MeterTable | None = None
-        self._covered: Bools | None = None
+        self._structures: dict[bytes, Structure] = {}
 
-    def prepare(self, table: MeterTable, doubted: Bools | None = None) -> Snapshot:
-        """A `doubted` meter is used, but replaces no pseudo-measurement and guides no guess."""
-        return self.reallocate(self.unallocated(table, doubted))
+    def mended(self, changes: tuple[Change, ...]) -> Preparer:
+        return Preparer(self.records, self.options, changes)
 
-    def unallocated(self, table: MeterTable, doubted: Bools | None = None) -> Snapshot:
+    def prepare(self, table: MeterTable, rejected: Ints | None = None) -> Snapshot:
+        """A `rejected` meter is not used, and its load gets its pseudo-measurement back."""
+        return self._allocated(self.unallocated(table, rejected))
+
+    def unallocated(self, table: MeterTable, rejected: Ints | None = None) -> Snapshot:
         """The snapshot with no pseudo-measurement values yet, and the nominal state as start."""
-        self._trusted = np.ones(len(table), bool) if doubted is None else ~doubted
         switching = self._switches.read(table)
         self._fit_circuit(switching)
         self._fit_meters(table)
@@ -55,17 +69,25 @@ class Preparer:
         in_service = np.r_[np.ones(circuit.first_bank, bool), closed, True]
         on_open_bank = ~in_service[np.minimum(meters.element, circuit.first_injector)]
         used = meters.live & ~np.isnan(value) & ~(on_open_bank & (meters.kind > kinds.V_ANGLE))
-        wild = screening.implausible(circuit, meters, self._expected, value) & used
+        weightless = sigma > NO_WEIGHT * meters.quantities.unit.clip(1)
+        sigma[weightless] = NO_WEIGHT * meters.quantities.unit[weightless].clip(1)
+        weightless |= screening.aimless(meters, value, sigma)
+        used &= ~weightless
+        wild = screening.implausible(meters, self._expected, value) & used
         if options.bad_data in ("reject", "clip"):
             used &= ~wild
-        structure = self._fit_structure(table, used & self._trusted)
+        if rejected is not None:
+            used[rejected] = False
+        structure = self._fit_structure(table, used)
 
-        assumed = (structure.relays, structure.tap_priors, structure.source_priors)
-        blank = np.ones(len(structure.pseudo.subject))
+        assumed = (structure.relays, structure.tap_priors, *structure.steady)
+        blank = np.ones(len(structure.belief_rows))
         used = np.r_[used, structure.readings.quantities.defined[len(meters) :]]
         if not options.pseudo_measurements:
             used[structure.pseudo_rows] &= structure.pseudo.circulating
-        used[structure.relay_rows] &= options.set_points and options.taps != "fixed"
+            used[structure.belief_rows] &= structure.readings.kind[structure.belief_rows] != SAMPLE
+        steering = options.set_points and options.taps != "fixed"
+        used[structure.relay_rows] &= self._allocator.trusted & steering
         taps = circuit.taps
         held = (options.taps == "fixed") | ~circuit.live[taps.state] | (taps.low == taps.high)
         snapshot = Snapshot(
@@ -78,37 +100,63 @@ class Preparer:
             start=circuit.nominal,
             start_is_solved=False,
             implausible=wild,
+            weightless=weightless,
             expected=self._expected,
             fixed_taps=np.where(held, taps.position, np.nan),
         )
         return with_tap_rows(snapshot)
 
-    def allocate(self, snapshot: Snapshot, *, exact: bool = False) -> Allocation:
+    def allocate(
+        self, snapshot: Snapshot, *, exact: bool = False, blind: bool = False
+    ) -> Allocation:
+        """With `blind`, no meter is heeded."""
         mine = slice(len(self._meters))
-        usable = snapshot.used[mine] & ~snapshot.implausible & self._trusted
+        usable = snapshot.used[mine] & ~snapshot.implausible & (not blind)
         value, sigma = snapshot.value[mine], snapshot.sigma[mine]
         with one_thread():
             return self._allocator.allocate(value, sigma, usable, snapshot.closed, exact=exact)
 
-    def reallocate(self, snapshot: Snapshot) -> Snapshot:
-        """The latest snapshot, with the start and pseudo-measurements of the meters now in use."""
-        allocation, circuit = self.allocate(snapshot), self._circuit
-        value, sigma = snapshot.value.copy(), snapshot.sigma.copy()
-        rows = snapshot.structure.pseudo_rows
-        kva = allocation.power * circuit.injections.sign * circuit.base_kva
-        value[rows], sigma[rows] = snapshot.structure.pseudo.values(kva)
-        solved = allocation.iterations > 0
+    def _allocated(self, snapshot: Snapshot) -> Snapshot:
+        circuit, structure = self._circuit, snapshot.structure
+        found = start = self.allocate(snapshot, exact=self.options.priors == "thesis")
+        if collapsed(circuit, found.state):
+            # The feeder cannot carry what the meters say, so some are wrong.
+            start = self.allocate(snapshot, blind=True)
+            found = replace(start, metered=found.metered)
+        kva = found.power * circuit.injections.sign * circuit.base_kva
+        guess = Guess(kva, found.metered, found.level)
+        parts = (self._causes, self._sizes, structure.pseudo, structure.shifts)
+        believed = beliefs(circuit, *parts, guess, self.options)
+        value, sigma, used = snapshot.value.copy(), snapshot.sigma.copy(), snapshot.used.copy()
+        rows = structure.belief_rows
+        value[rows], sigma[rows] = believed.value, believed.sigma
+        used[rows] &= believed.used
+        _widen_zeros(snapshot, sigma, start.state)
         return replace(
-            snapshot, value=value, sigma=sigma, start=allocation.state, start_is_solved=solved
+            snapshot,
+            value=value,
+            sigma=sigma,
+            used=used,
+            start=start.state,
+            start_is_solved=start.iterations > 0,
+            guess=guess,
+            beliefs=believed,
         )
 
     def _fit_circuit(self, switching: Switching) -> None:
-        old = self._switching
+        old, options = self._switching, self.options
         if old is None or (old.switches, old.taps) != (switching.switches, switching.taps):
             self._switching = self._bound = None
-            self._circuit = build_circuit(self.network, switching.taps, switching.switches)
-            self._laws = build_equations(self._circuit)
-            self._relays = equipment.set_points(self._circuit)
+            circuit = build_circuit(self.network, switching.taps, switching.switches)
+            circuit, self._causes = factors.with_factors(circuit, options)
+            self._circuit = circuit
+            self._laws = build_equations(circuit)
+            self._relays = equipment.set_points(circuit)
+            self._idle_relays = equipment.unusable_set_points(circuit, self._relays)
+            self._nominal = recorded_powers(circuit, options.weights)
+            stated = options.ratio_error_pct is not None or options.priors == "thesis"
+            least = THESIS_LEAST_RATIO if stated else numbers.LEAST_RATIO
+            self._sizes = sizes_of(circuit, self._nominal, least)
         self._switching = switching
 
     def _fit_meters(self, table: MeterTable) -> None:
@@ -122,45 +170,62 @@ class Preparer:
             )
         )
         if not same:
-            self._bound = self._covered = None
-            circuit = self._circuit
-            self._meters = meters = bind(circuit, table)
+            self._bound, self._structures, circuit = None, {}, self._circuit
+            self._meters = meters = bind_moved(circuit, table, self.changes)
             self._expected = screening.expected_sizes(circuit, meters)
-            self._allocator = Allocator(circuit, self._laws, meters, self._relays, self.options)
+            self._allocator = Allocator(
+                circuit, self._laws, meters, self._relays, self.options, self._nominal
+            )
+            self._allocator.trusted = ~np.isin(self._relays.subject, list(self._idle_relays))
         self._bound = table
 
     def _fit_structure(self, table: MeterTable, used: Bools) -> Structure:
+        covered = used & (self._meters.element >= self._circuit.first_injector)
+        if covered.tobytes() not in self._structures:
+            self._structures = dict(list(self._structures.items())[-1:])
+            self._structures[covered.tobytes()] = self._new_structure(table, covered)
+        return self._structures[covered.tobytes()]
+
+    def _new_structure(self, table: MeterTable, covered: Bools) -> Structure:
         circuit, meters, options = self._circuit, self._meters, self.options
-        covered = used & (meters.element >= circuit.first_injector)
-        if self._covered is None or not np.array_equal(covered, self._covered):
-            pseudo = pseudo_measurements(circuit, meters, covered, options)
-            sources, held = equipment.source_priors(circuit, options)
-            taps = equipment.tap_priors(circuit)
-            metered = readings.Readings(
-                quantities=meters.quantities,
-                origin=np.full(len(table), readings.METER),
-                id=table.id,
-                kind=labels(kinds.KINDS)[meters.kind],
-                element=meters.name,
-                terminal=table.terminal,
-                phase=meters.phase,
-            )
-            parts = (pseudo, self._relays, taps, sources)
-            self._structure = Structure(
-                circuit=circuit,
-                laws=self._laws,
-                options=options,
-                readings=readings.concatenate(metered, *(part.readings for part in parts)),
-                meters=meters,
-                pseudo=pseudo,
-                relays=self._relays,
-                tap_priors=taps,
-                source_priors=sources,
-                limits=equipment.generator_limits(circuit),
-                held=held,
-            )
-            self._covered = covered
-        return self._structure
+        pseudo = pseudo_measurements(circuit, meters, covered, self._sizes, self._causes)
+        shifts, taps = shift_rows(circuit, pseudo), equipment.tap_priors(circuit)
+        sources, held = equipment.source_priors(circuit, options)
+        impedances = factors.impedance_priors(circuit, self._causes, {})
+        steady = (sources, impedances, equipment.neutral_priors(circuit))
+        metered = readings.Readings(
+            quantities=meters.quantities,
+            origin=np.full(len(table), readings.METER),
+            id=table.id,
+            kind=labels(kinds.KINDS)[meters.kind],
+            element=meters.name,
+            terminal=table.terminal,
+            phase=meters.phase,
+        )
+        parts = (pseudo.readings, shifts.readings, self._relays.readings, taps.readings)
+        return Structure(
+            circuit=circuit,
+            changes=self.changes,
+            laws=self._laws,
+            options=options,
+            readings=readings.concatenate(metered, *parts, *(rows.readings for rows in steady)),
+            meters=meters,
+            pseudo=pseudo,
+            shifts=shifts,
+            relays=self._relays,
+            tap_priors=taps,
+            steady=steady,
+            idle_relays=self._idle_relays,
+            limits=equipment.generator_limits(circuit),
+            held=np.r_[held, shifts.idle],
+        )
+
+
+def collapsed(circuit: Circuit, state: Complexes) -> bool:
+    """Whether some load's voltage is further from nominal than any feeder is run at."""
+    live = circuit.live[circuit.injection_states]
+    share = np.abs(circuit.across(state)[live] / circuit.across(circuit.nominal)[live])
+    return not (np.abs(share - 1) < 1 - COLLAPSED).all()
 
 
 def with_tap_rows(snapshot: Snapshot) -> Snapshot:
@@ -173,6 +238,18 @@ def with_tap_rows(snapshot: Snapshot) -> Snapshot:
     told[structure.relays.subject[used[structure.relay_rows]]] = True
     used[structure.tap_prior_rows] = ~told & np.isnan(snapshot.fixed_taps)
     return replace(snapshot, used=used if snapshot.barred is None else used & ~snapshot.barred)
+
+
+def _widen_zeros(snapshot: Snapshot, sigma: Floats, start: Complexes) -> None:
+    """A percentage of a reading of nothing is nothing. It becomes one of a light load instead."""
+    meters, value = snapshot.structure.meters, snapshot.value
+    kind, mine = meters.kind, slice(len(meters))
+    rows = np.flatnonzero(sigma[mine] == accuracy.SIGMA_FLOOR[kind])
+    rows = rows[np.isin(kind[rows], (kinds.I, kinds.P, kinds.Q, kinds.S))]
+    if len(rows := rows[np.abs(value[rows]) <= 3 * sigma[rows]]):
+        own = snapshot.expected[rows] * (meters.element[rows] >= snapshot.circuit.first_injector)
+        usual = np.fmax(np.abs(meters.quantities.take(rows).phasors(start)), own)
+        sigma[rows] = accuracy.default_sigma(kind[rows], accuracy.LIGHT_LOAD * usual)
 
 
 def _in_model_units(circuit: Circuit, meters: Meters, table: MeterTable) -> tuple[Floats, Floats]:

@@ -10,26 +10,31 @@ from bcdse_opt.arrays import Bools, Complexes, Floats, Ints
 from bcdse_opt.measurements.binding import Meters
 from bcdse_opt.measurements.readings import Readings
 from bcdse_opt.measurements.table import MeterTable
+from bcdse_opt.network.changes import Change
 from bcdse_opt.network.circuit import Circuit
 from bcdse_opt.network.equations import Equations
 from bcdse_opt.options import Options
+from bcdse_opt.priors.beliefs import Beliefs, Guess, Shifts
 from bcdse_opt.priors.equipment import Assumptions, Limits
 from bcdse_opt.priors.loads import PseudoMeasurements
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Structure:
-    """The rows are the meters, pseudo-measurements, set points, tap priors and source priors."""
+    """The rows are the meters, pseudo-measurements, shifts, set points, tap priors and the rest."""
 
     circuit: Circuit
+    changes: tuple[Change, ...]  # of the records, that made this circuit
     laws: Equations
     options: Options
     readings: Readings
     meters: Meters
     pseudo: PseudoMeasurements
+    shifts: Shifts
     relays: Assumptions
     tap_priors: Assumptions
-    source_priors: Assumptions
+    steady: tuple[Assumptions, ...]  # on sources, impedances and ungrounded sections
+    idle_relays: dict[int, str]  # by tap: why its set point is not used
     limits: Limits
     held: Ints  # states that keep their starting value
 
@@ -38,13 +43,18 @@ class Structure:
         return len(self.meters) + np.arange(len(self.pseudo.subject))
 
     @property
+    def belief_rows(self) -> Ints:
+        """The pseudo-measurements and shifts."""
+        return len(self.meters) + np.arange(len(self.pseudo.subject) + len(self.shifts.state))
+
+    @property
     def relay_rows(self) -> Ints:
-        return len(self.meters) + len(self.pseudo.subject) + np.arange(len(self.relays.value))
+        return len(self.meters) + len(self.belief_rows) + np.arange(len(self.relays.value))
 
     @property
     def tap_prior_rows(self) -> Ints:
-        last = len(self.readings) - len(self.source_priors.value)
-        return np.arange(last - len(self.circuit.taps), last)
+        first = len(self.meters) + len(self.belief_rows) + len(self.relays.value)
+        return first + np.arange(len(self.circuit.taps))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,9 +69,12 @@ class Snapshot:
     closed: Bools  # each bank
     start: Complexes
     start_is_solved: bool  # by a power flow; otherwise its voltages are only nominal
-    implausible: Bools  # of the meters
-    expected: Floats  # their nominal size, by which that was judged
+    implausible: Bools  # the voltmeters whose readings no state of the feeder gives
+    weightless: Bools  # the readings that say nothing
+    expected: Floats  # each meter's nominal size
     fixed_taps: Floats  # NaN where the tap is estimated
+    guess: Guess | None = None  # these two once the loads are allocated
+    beliefs: Beliefs | None = None
     barred: Bools | None = None  # the rows that a modeller switched off
     lifted: bool = False  # to be solved without the limits and fixed taps of a modeller
 

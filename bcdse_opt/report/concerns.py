@@ -42,6 +42,16 @@ def meter_rows(residuals: pd.DataFrame) -> pd.DataFrame:
     return residuals[residuals["origin"] == "meter"] if "origin" in residuals else residuals
 
 
+def distinct_findings(result: Tables) -> pd.DataFrame:
+    """Each once, as it was likeliest. `times` counts its snapshots, and the commonest come first."""
+    findings, same = result.findings, ["kind", "element", "phase"]
+    if "time" not in findings:
+        return findings
+    findings = findings.assign(times=findings.groupby(same)["kind"].transform("size"))
+    best = findings.sort_values("probability", ascending=False, kind="stable").drop_duplicates(same)
+    return best.sort_index().sort_values("times", ascending=False, kind="stable")
+
+
 def doubted_readings(result: Tables) -> pd.DataFrame:
     """`aside` counts the snapshots in which the reading was rejected or clipped, and `lasting`
     marks a meter that a series found biased or frozen, though no one snapshot may have."""

@@ -31,6 +31,7 @@ def render_report(result: Tables) -> str:
         verdicts=verdicts(result, found),
         warnings=listings.warning_lines(result, found),
         most_rows=listings.MOST_ROWS,
+        findings=listings.finding_listing(result),
         failures=listings.failure_listing(result),
         buses=listings.bus_listing(result, found),
         branches=listings.branch_listing(result, found),

@@ -11,7 +11,17 @@ from bcdse_opt.errors import InputError
 from bcdse_opt.network.network import Network
 from bcdse_opt.options import Options
 
-TABLES = ("voltages", "branches", "loads", "taps", "residuals")
+TABLES = ("voltages", "branches", "loads", "taps", "residuals", "findings")
+FINDING_COLUMNS = [
+    "kind",
+    "element",
+    "phase",
+    "recorded",
+    "estimate",
+    "sigma",
+    "probability",
+    "note",
+]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +37,8 @@ class Tables:
     network: Network | None = None
     # A row for each iteration: stage, objective, infeasibility, step. It is not saved.
     convergence: pd.DataFrame = field(default_factory=pd.DataFrame)
+    # What is otherwise than recorded. `recorded` and `estimate` are numbers, or a phase's letter.
+    findings: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=FINDING_COLUMNS))
 
     @property
     def is_series(self) -> bool:

@@ -1,4 +1,4 @@
-"""The three answers that a report opens with: the fit, the limits and the meters."""
+"""The answers that a report opens with: trust, the fit, the limits and the meters."""
 
 from __future__ import annotations
 
@@ -9,24 +9,43 @@ import pandas as pd
 from scipy import special
 
 from bcdse_opt.errors import listing
-from bcdse_opt.inference.statistics import CONFIDENCE, SUSPECT
+from bcdse_opt.inference.statistics import CONFIDENCE, SUSPECT, flagging_threshold
 from bcdse_opt.report import concerns
 from bcdse_opt.report.tables import Tables, entries, voltage_limits
 from bcdse_opt.report.voltages import PHASES
 from bcdse_opt.wording import chance, count, known, number
 
+Level = Literal["good", "doubt", "bad", "none"]
+TRUST: dict[Any, tuple[Level, str]] = {
+    "good": ("good", "The estimate can be relied on"),
+    "doubtful": ("doubt", "Use the estimate with care"),
+    "bad": ("bad", "Do not rely on the estimate"),
+}
+
 
 @dataclass(frozen=True)
 class Verdict:
     topic: str
-    level: Literal["good", "doubt", "bad", "none"]
+    level: Level
     headline: str
     detail: str
 
 
 def verdicts(result: Tables, found: concerns.Concerns) -> list[Verdict]:
     fit = _series_fit(result) if result.is_series else _fit(result, found)
-    return [fit, _limits(result, found), _meters(result, found)]
+    return [*_trust(result), fit, _limits(result, found), _meters(result, found)]
+
+
+def _trust(result: Tables) -> list[Verdict]:
+    """Only an estimate has it."""
+    if (trust := result.summary.get("trust")) not in TRUST:
+        return []
+    sentences = [text[0].upper() + text[1:] for text in result.summary.get("trust_reasons", ())]
+    if len(findings := concerns.distinct_findings(result)):
+        first = findings.iloc[0]
+        sentences.append(f"First finding, at {chance(first['probability'])}: {first['note']}")
+    detail = ". ".join(sentences or ["The meters refute none of the feeder's records"]) + "."
+    return [Verdict("Trust", *TRUST[trust], detail)]
 
 
 def chi_square_passes(summary: dict[str, Any]) -> bool | None:
@@ -62,7 +81,12 @@ def _fit(result: Tables, found: concerns.Concerns) -> Verdict:
         return Verdict(topic, "bad", "The readings disagree", detail)
     rest = found.readings["status"].isin(concerns.SET_ASIDE).any()
     headline = "The remaining readings agree" if rest else "The readings agree"
-    return Verdict(topic, "good", headline, f"The chi-square test passes: {figures}.")
+    return Verdict(
+        topic,
+        "doubt" if summary.get("trust") == "bad" else "good",
+        headline,
+        f"The chi-square test passes: {figures}.",
+    )
 
 
 def _series_fit(result: Tables) -> Verdict:
@@ -162,6 +186,15 @@ def _meters(result: Tables, found: concerns.Concerns) -> Verdict:
             f"{count(int(doubted['times'].sum()), 'reading')} beyond {SUSPECT:g} sigma and still "
             f"in use; chance alone gives {number(by_chance, 2)}.{extra}"
         )
+        times = int(doubted["times"].sum())
+        alike = special.pdtrc(doubted["times"].max() - 1, by_chance / meters["id"].nunique())
+        large = doubted["excess"].max() > flagging_threshold(len(meters))
+        # Neither too many in all, nor too many of one meter, nor one too large.
+        if (
+            min(special.pdtrc(times - 1, by_chance), alike * meters["id"].nunique()) > 0.01
+            and not large
+        ):
+            return Verdict("Meters", "good", "No meter stands out", detail)
         headline = f"{count(len(doubted), 'meter')} suspect: {listing(doubted['id'], 3)}"
         return Verdict("Meters", "doubt", headline, detail)
     worst = meters["normalised"].abs().max()

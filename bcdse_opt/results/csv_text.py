@@ -70,7 +70,7 @@ def _cells(column: pd.Series) -> list[str]:
 
 def _cell(value: object) -> str:
     if not isinstance(value, str):
-        return str(value)
+        return f"{value + 0.0:.10g}" if isinstance(value, float) else str(value)
     text = "'" + value if _FORMULA.match(value) else value
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 

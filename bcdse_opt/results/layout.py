@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,16 @@ import pandas as pd
 
 from bcdse_opt.arrays import Bools, Complexes, Floats, Labels, labels
 from bcdse_opt.backends.solution import Solution
-from bcdse_opt.inference.statuses import Findings, power_factor
+from bcdse_opt.inference.findings import Finding
+from bcdse_opt.inference.statuses import Statuses, power_factor
 from bcdse_opt.inference.uncertainty import Sigmas, probability_above
 from bcdse_opt.inference.whole_taps import TapEstimate
 from bcdse_opt.measurements import table as kinds
 from bcdse_opt.measurements.readings import ORIGINS, Readings
+from bcdse_opt.network.changes import Change
 from bcdse_opt.network.circuit import Circuit
 from bcdse_opt.network.conditioning import DEAD
+from bcdse_opt.network.elements import phase_name
 
 RESIDUAL_COLUMNS = [
     *("id", "kind", "element", "terminal", "phase", "value", "estimate", "sigma"),
@@ -26,7 +30,8 @@ RESIDUAL_COLUMNS = [
 class Layout:
     """The rows and label columns of a circuit's tables, made once for all its snapshots."""
 
-    def __init__(self, circuit: Circuit) -> None:
+    def __init__(self, circuit: Circuit, changes: Sequence[Change] = ()) -> None:
+        """What `changes` moved to another phase keeps the label that it has on record."""
         self.circuit = circuit
         nodes, ports, injections = circuit.nodes, circuit.ports, circuit.injections
         sources = len(circuit.network.sources)
@@ -38,15 +43,16 @@ class Layout:
         self._voltages = _text(
             bus=circuit.buses[nodes.bus[nodes.shown]], phase=nodes.phase[nodes.shown]
         )
-        self._branches = _text(
-            element=circuit.names[ports.element[self.ports]],
-            terminal=ports.terminal[self.ports],
-            phase=nodes.phase[ports.node[self.ports]],
-        )
-        self._loads = _text(
-            element=circuit.names[injections.element],
-            phase=circuit.pair_names(injections.start, injections.finish),
-        )
+        element, terminal = ports.element[self.ports], ports.terminal[self.ports]
+        phase = nodes.phase[ports.node[self.ports]]
+        pair = circuit.pair_names(injections.start, injections.finish)
+        for move in (change for change in changes if change.kind == "phase"):
+            moved = circuit.element_index.get_loc(move.element)
+            recorded, actual = (phase_name(int(x)) for x in (move.recorded, move.actual))
+            phase[(element == moved) & (terminal == move.part) & (phase == actual)] = recorded
+            pair[(injections.element == moved) & (pair == actual)] = recorded
+        self._branches = _text(element=circuit.names[element], terminal=terminal, phase=phase)
+        self._loads = _text(element=circuit.names[injections.element], phase=pair)
         self._readings: tuple[Readings, dict[str, Any]] | None = None
 
     def state_tables(
@@ -138,7 +144,7 @@ class Layout:
         )
 
     def residual_table(
-        self, readings: Readings, solution: Solution, given: Floats, findings: Findings
+        self, readings: Readings, solution: Solution, given: Floats, judged: Statuses
     ) -> pd.DataFrame:
         """`given` holds each meter's value before any clipping."""
         if self._readings is None or self._readings[0] is not readings:
@@ -171,11 +177,25 @@ class Layout:
             value=value,
             estimate=estimate,
             sigma=sigma,
-            normalised=findings.normalised,
-            status=findings.status,
+            normalised=judged.normalised,
+            status=judged.status,
             origin=origin.copy(),
-            note=findings.note,
+            note=judged.note,
         )
+
+
+def findings_table(rows: Sequence[Finding]) -> pd.DataFrame:
+    types = dict.fromkeys(Finding._fields, object) | {
+        "sigma": float,
+        "probability": float,
+        "applied": bool,
+    }
+    columns = {
+        name: np.array([getattr(row, name) for row in rows], kind) for name, kind in types.items()
+    }
+    return pd.DataFrame(
+        {name: pd.Series(x, dtype=x.dtype) for name, x in columns.items()}, copy=False
+    )
 
 
 def _text(**columns: Labels) -> dict[str, Any]:

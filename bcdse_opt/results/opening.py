@@ -13,14 +13,16 @@ from bcdse_opt.results.csv_text import read_csv
 from bcdse_opt.results.result import Result
 from bcdse_opt.results.saving import COLUMNS, FORMAT_VERSION, require_parquet
 
-_NAMES = {"bus", "phase", "element", "id", "kind", "status", "energised"}
+_NAMES = {"bus", "phase", "element", "id", "kind", "status", "energised", "note"}
 
 
 def read_result(folder: FilePath) -> Result:
     """A result from its folder, in CSV or Parquet. It has no `network`."""
     path = Path(folder).expanduser()
     summary = read_summary(path / SUMMARY)
-    tables = {name: read_table(path, name, summary.get("snapshots")) for name in TABLES}
+    # An estimate has had findings for as long as it has had a verdict.
+    names = [x for x in TABLES if x != "findings" or "trust" in summary or any(path.glob(f"{x}.*"))]
+    tables = {name: read_table(path, name, summary.get("snapshots")) for name in names}
     return Result(**tables, summary=summary)
 
 
@@ -39,6 +41,11 @@ def read_table(folder: Path, name: str, snapshots: list[dict[str, Any]] | None) 
     wanted = COLUMNS[name].split()
     if missing := [column for column in wanted if column not in frame]:
         raise InputError(f"{path}: not a result table; it lacks the columns {listing(missing)}")
+    if name == "findings":
+        for column in ("recorded", "estimate"):
+            numbers = pd.to_numeric(frame[column].astype(object), errors="coerce").astype(float)
+            frame[column] = numbers.astype(object).where(numbers.notna(), frame[column])
+            wanted.remove(column)
     for column in wanted:
         if column not in _NAMES and len(frame) and frame[column].dtype.kind not in "iuf":
             raise InputError(f"{path}: the column {column} holds something other than numbers")

@@ -1,4 +1,4 @@
-"""Writing the result folder: five tables, a summary, and perhaps a report."""
+"""Writing the result folder: six tables, a summary, and perhaps a report."""
 
 import json
 from collections.abc import Iterable, Mapping
@@ -11,7 +11,7 @@ import pandas as pd
 
 from bcdse_opt.errors import InputError
 from bcdse_opt.io.folders import REPORT, SUMMARY, FilePath, new_folder
-from bcdse_opt.report.tables import TABLES, Tables
+from bcdse_opt.report.tables import FINDING_COLUMNS, TABLES, Tables
 from bcdse_opt.results.csv_text import write_csv
 
 FORMAT_VERSION = 1
@@ -22,6 +22,7 @@ COLUMNS = {
     "loads": "element phase p_kw q_kvar sigma_p_kw sigma_q_kvar",
     "taps": "element position continuous sigma probability",
     "residuals": "id kind element terminal phase value estimate sigma normalised status",
+    "findings": " ".join(FINDING_COLUMNS),  # folders of the first release lack this table
 }
 
 
@@ -44,10 +45,18 @@ def write_result(result: Tables, draft: Path, *, parquet: bool = False) -> None:
         if frame.columns.empty:
             frame = pd.DataFrame(columns=COLUMNS[name].split())
         if parquet:
-            frame.to_parquet(draft / f"{name}.parquet", index=False)
+            uniform(frame).to_parquet(draft / f"{name}.parquet", index=False)
         else:
             write_csv(frame, draft / f"{name}.csv")
     write_summary(result.summary, draft, result.summary.get("snapshots"))
+
+
+def uniform(frame: pd.DataFrame) -> pd.DataFrame:
+    """For Parquet, in which a column has one type: a finding's values become text."""
+    if "recorded" not in frame:
+        return frame
+    text = [name for name, column in frame.items() if column.dtype == object and name != "time"]
+    return frame.astype(dict.fromkeys(text, "string"))
 
 
 def write_report(result: Tables, draft: Path) -> None:

@@ -91,7 +91,7 @@ def _start_cold(estimator: Estimator, chunk: Chunk) -> None:
         if not (fits and _same_readings(estimator.built_from, anchor)):
             estimator.backend = None
         if fits:
-            estimator.prepare(anchor)
+            estimator.backend_for(estimator.preparer.prepare(anchor))
     except (InputError, EstimationError):  # the snapshot at fault reports it in its turn
         estimator.backend = None
 

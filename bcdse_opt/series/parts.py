@@ -13,7 +13,7 @@ from zipfile import ZipFile
 import numpy as np
 
 from bcdse_opt.results.csv_text import csv_header, csv_rows
-from bcdse_opt.results.saving import plain
+from bcdse_opt.results.saving import plain, uniform
 from bcdse_opt.series.chunks import Piece
 from bcdse_opt.series.smoothing import Sights
 from bcdse_opt.series.watch import Record, record_of
@@ -27,7 +27,7 @@ def pack_piece(piece: Piece, *, parquet: bool, watch: bool) -> bytes:
         archive.writestr("entries", json.dumps(plain(piece.entries)))
         for name, table in piece.tables.items():
             if parquet:
-                archive.writestr(name, table.to_parquet(index=False))
+                archive.writestr(name, uniform(table).to_parquet(index=False))
             else:
                 archive.writestr(name, csv_header(table) + csv_rows(table))
     return buffer.getvalue()

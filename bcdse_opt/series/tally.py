@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from bcdse_opt.errors import EstimationError
+from bcdse_opt.inference.trust import BAD, series_trust
 from bcdse_opt.options import Options
 from bcdse_opt.results.saving import FORMAT_VERSION
 from bcdse_opt.series.watch import Record, Watch, describe
@@ -22,10 +23,12 @@ class Tally:
         self._failed = self._warned = 0
         self._warnings: Counter[str] = Counter()
         self._seconds: dict[str, float] = {}
+        self._verdicts: Counter[str] = Counter()
 
     def add(self, span: range, entries: Iterable[dict[str, Any]], record: Record) -> None:
         self._watch.add(span, record)
         for entry in entries:
+            self._verdicts[entry.get("trust", BAD)] += 1
             if not entry["converged"]:
                 self._failed += 1
                 if len(self._failures) < MOST_SHOWN:
@@ -48,8 +51,11 @@ class Tally:
         if self.none_solved:
             raise EstimationError(f"none of the {count:,} snapshots solved; {self._failures[0]}")
         watched = self._watch.findings(self._times) if self._options.watch_meters else None
+        verdict, reasons = series_trust(self._verdicts)
         return {
             "format_version": FORMAT_VERSION,
+            "trust": verdict,
+            "trust_reasons": reasons,
             "converged": not self._failed,
             "solver": self._options.solver,
             "snapshot_count": count,

@@ -25,8 +25,13 @@ class Augmented:
         curvature: tuple[Ints, Ints],
         groups: tuple[Ints, Ints],
         row_preference: Ints,
+        shared: Ints,
     ) -> None:
-        """`groups` gives the bus of each variable and row, and `row_preference` each row's kind."""
+        """`groups` gives the bus of each variable and row, and `row_preference` each row's kind.
+
+        The `shared` variables touch rows all over the feeder. They border the matrix: they take no
+        part in the ordering, and are eliminated last.
+        """
         self.variables, self.rows = map(len, groups)
         n, count = self.variables, len(jacobian[0])
         diagonal = np.arange(n, n + self.rows)
@@ -40,7 +45,9 @@ class Augmented:
         preference = np.concatenate([np.full(n, OTHER + 1), row_preference])
         self._entries = rows[:count], columns[:count]
         group = np.concatenate(groups)
-        front = elimination_ranks(rows, columns, group)[group]
+        group[shared] = -1
+        ranks = elimination_ranks(rows, columns, group)
+        front = np.r_[ranks, len(ranks)][group]
         _move_branches_forward(*self._entries, preference == KIRCHHOFF, front)
         self.pattern = ldl.analyse(rows, columns, front, preference)
 

@@ -33,6 +33,7 @@ class Roles:
     limited: Bools  # voltages and taps
     residual: Bools
     robust: Bools  # the helpers of a robust loss
+    shared: Ints  # the variables that belong to no one bus
 
 
 class CompiledProblem:
@@ -69,7 +70,7 @@ class CompiledProblem:
         row_group = np.r_[roles.row_group, roles.group][self.source]
         groups = _spread_groups(roles.group, row_group, *self.pattern)
         preference = np.r_[roles.row_preference, np.zeros(n, int)][self.source]
-        self.augmented = Augmented(self.pattern, curvature, groups, preference)
+        self.augmented = Augmented(self.pattern, curvature, groups, preference, roles.shared)
         self.variance: Floats = np.zeros(len(self.source))
         self.absolute = np.zeros(len(self.source), bool)
         self.flat = np.zeros(n, bool)
@@ -143,10 +144,11 @@ class CompiledProblem:
             outcome.failure or self._downhill(outcome),
         )
 
-    def linearise(self, program: Program, binding: Bools) -> tuple[Factor, Floats, Floats]:
+    def linearise(self, program: Program, binding: Bools) -> tuple[Factor, Floats, Floats, Floats]:
         """The matrix of the equalities and the `binding` rows at the start.
 
-        With it come each residual's score, and the weight that a bent loss has given it.
+        With it come each residual's score, the weight that a bent loss has given it, and the right
+        side of a step.
         """
         self.load(program)
         self.least_squares = bool(self.flat.any())
@@ -162,7 +164,12 @@ class CompiledProblem:
             point.jacobian, point.curvature, self.variance, self.scale, active
         )
         weight = np.where(self._bent, point.curvature[-len(x) :].clip(1e-12), 1)
-        return factor, np.where(self._bent, x, point.gradient), weight
+        return (
+            factor,
+            np.where(self._bent, x, point.gradient),
+            weight,
+            -np.r_[point.gradient, point.rows],
+        )
 
     def _refuse_concave(self, program: Program) -> None:
         """Gauss-Newton would stop at a maximum or a saddle as gladly as at a minimum."""

@@ -28,6 +28,8 @@ class Covariance:
     sigma: Floats
     score: Floats  # sigma times each reading's multiplier: its residual, under least squares
     taps: Ints  # the real columns of the state that are taps
+    rhs: Floats  # of a Gauss-Newton step from this point
+    first_law: int | None = None  # where the circuit's laws begin, if they are as built
     _responses: dict[int, Floats] = field(default_factory=dict)
 
     def variances(self, forms: sparse.csr_array) -> Floats:

@@ -16,3 +16,9 @@ def require_number(name: str, value: object, positive: bool = False) -> None:
         raise InputError(f"{name}={value!r}: it must be a number, and not negative")
     if positive and not value:
         raise InputError(f"{name}={value!r}: it must be above zero")
+
+
+def require_share(name: str, value: float) -> None:
+    require_number(name, value)
+    if value > 1:
+        raise InputError(f"{name}={value!r}: give a share from 0 to 1")

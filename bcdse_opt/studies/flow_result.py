@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from time import perf_counter
 from typing import Any
@@ -13,6 +13,7 @@ import pandas as pd
 
 from bcdse_opt.arrays import Bools, Complexes, Floats, labels
 from bcdse_opt.errors import listing
+from bcdse_opt.network.changes import Change
 from bcdse_opt.network.circuit import Circuit
 from bcdse_opt.powerflow.controls import Controls
 from bcdse_opt.powerflow.newton import Flow, Newton
@@ -35,9 +36,9 @@ def timed(seconds: dict[str, float], stage: str) -> Iterator[None]:
 class FlowTables:
     """The results of power flows on one circuit."""
 
-    def __init__(self, newton: Newton, taps: str) -> None:
+    def __init__(self, newton: Newton, taps: str, changes: Sequence[Change] = ()) -> None:
         self.newton, self.taps = newton, taps
-        self._layout = Layout(newton.circuit)
+        self._layout = Layout(newton.circuit, changes)
         self._residuals = pd.DataFrame(columns=RESIDUAL_COLUMNS)
 
     def result(self, settled: Settled) -> Result:

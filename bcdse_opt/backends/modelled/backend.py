@@ -93,8 +93,8 @@ class ModelBackend:
         rounded = last is not None and (last.program.free > program.free)[self.variables.taps].any()
         return self._solution(snapshot, Attempt(program, answer, last if rounded else None))
 
-    def at_start(self, snapshot: Snapshot) -> Solution:
-        return self._solution(snapshot, _unsolved(self._program(snapshot, None)))
+    def at_start(self, snapshot: Snapshot, warm: Solution | None = None) -> Solution:
+        return self._solution(snapshot, _unsolved(self._program(snapshot, warm)))
 
     def tap_bounds(self) -> tuple[Floats, Floats]:
         return self._taps.low, self._taps.high
@@ -108,7 +108,7 @@ class ModelBackend:
         row, column = self.nlp.jacobian_pattern
         on_phasors = np.bincount(row, phasor[column], len(self.nlp.lower))[:-1] > 0
         held = attempt.pulls[1] & np.r_[on_phasors, phasor]
-        self._factor, score, weight = problem.linearise(replace(attempt.program, x=x), held)
+        self._factor, score, weight, rhs = problem.linearise(replace(attempt.program, x=x), held)
         used = snapshot.used & (rows.row >= 0)
         return Covariance(
             augmented=problem.augmented,
@@ -118,6 +118,7 @@ class ModelBackend:
             sigma=rows.slopes(x) / np.sqrt(weight[rows.residual]),
             score=np.where(used, score[rows.residual], 0),
             taps=2 * snapshot.circuit.taps.state,
+            rhs=rhs,
         )
 
     def remarks(self, solution: Solution, covariance: Covariance | None) -> list[str]:

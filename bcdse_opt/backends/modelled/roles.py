@@ -8,6 +8,7 @@ import numpy as np
 
 from bcdse_opt.backends.modelled.readings import ModelReadings
 from bcdse_opt.backends.modelled.variables import Variables
+from bcdse_opt.backends.solution import FACTOR_UNIT
 from bcdse_opt.formulation.context import context_of
 from bcdse_opt.solvers.compiled import Roles
 from bcdse_opt.solvers.nlp import Nlp
@@ -21,7 +22,8 @@ def roles_of(
     group, per_unit = np.full(n, -1), variables.is_state * 1.0
     group[column[held]] = np.repeat(circuit.group, 2)[held]
     per_unit[variables.taps] = np.abs(circuit.taps.step)
-    limited = per_unit > 0
+    limited, factors = per_unit > 0, column[2 * circuit.factors.state]
+    per_unit[factors], limited[factors] = FACTOR_UNIT, False
     currents = column[2 * len(circuit.nodes) : 2 * circuit.phasors]
     limited[currents[currents >= 0]] = False
     residual, robust = np.zeros((2, n), bool)
@@ -35,4 +37,13 @@ def roles_of(
         if (row := row_of.get(id(law))) is not None:
             row_group[row] = circuit.group[context.parts.nodes[bus, phase].state]
             preference[row] = 1
-    return Roles(group, row_group, preference, per_unit, limited, residual, robust)
+    return Roles(
+        group,
+        row_group,
+        preference,
+        per_unit,
+        limited,
+        residual,
+        robust,
+        factors[circuit.factors.shared],
+    )

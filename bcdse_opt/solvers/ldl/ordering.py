@@ -9,7 +9,10 @@ from bcdse_opt.arrays import Ints
 
 
 def elimination_ranks(rows: Ints, columns: Ints, groups: Ints) -> Ints:
-    """Each group's turn: radial parts leaves first, which makes no fill, then minimum degree."""
+    """Each group's turn: radial parts leaves first, which makes no fill, then minimum degree.
+
+    The unknowns of group -1 are passed over.
+    """
     count = int(groups.max()) + 1
     a, b = _crossings(rows, columns, groups)
     graph = sparse.csr_array((np.ones(len(a)), (a, b)), shape=(count, count))
@@ -33,7 +36,7 @@ def _crossings(rows: Ints, columns: Ints, groups: Ints) -> tuple[Ints, Ints]:
     count = 0
     for k in range(len(rows)):
         i, j = groups[rows[k]], groups[columns[k]]
-        if i != j and not (count and a[count - 1] == i and b[count - 1] == j):
+        if i != j and min(i, j) >= 0 and not (count and a[count - 1] == i and b[count - 1] == j):
             a[count], b[count] = i, j
             count += 1
     return a[:count], b[:count]

@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 
 from bcdse_opt.arrays import Floats
+from bcdse_opt.errors import InputError
 from bcdse_opt.inference.statuses import power_factor
 from bcdse_opt.measurements import table as kinds
 from bcdse_opt.measurements.binding import bind
+from bcdse_opt.measurements.moved import bind_moved
 from bcdse_opt.measurements.switching import SwitchReader
 from bcdse_opt.network.building import build_circuit
+from bcdse_opt.network.changes import Change, mended
 from bcdse_opt.network.circuit import Circuit
 from bcdse_opt.network.elements import Line, Shunt
 from bcdse_opt.network.equations import build_equations
@@ -24,6 +27,7 @@ from bcdse_opt.powerflow.tap_control import Settled, follow, nominal_flow, settl
 from bcdse_opt.studies.simulate.conditions import Variation, conditions
 from bcdse_opt.studies.simulate.placement import Placement, read_placement
 from bcdse_opt.studies.simulate.plans import PLANS, planned_meters
+from bcdse_opt.studies.simulate.troubles import CONSTANT, Troubles, plant
 
 
 class Simulator:
@@ -36,6 +40,7 @@ class Simulator:
         taps: str,
         variation: Variation,
         estimate_taps: str | Sequence[str] = (),
+        smart_meters: float = 0.0,
     ) -> None:
         Options(taps=taps)
         self.taps, self.variation = taps, variation
@@ -46,15 +51,35 @@ class Simulator:
             start.power[self.circuit.injections.sign > 0] *= variation.load_scale
             flow = settle(self.newton, start, taps).flow
             self.placement = read_placement(
-                planned_meters(self.circuit, flow, placement or "sparse")
+                planned_meters(self.circuit, flow, placement or "sparse", smart_meters)
             )
+        elif smart_meters:
+            raise InputError("smart_meters adds to a plan: with a meter table, list them in it")
         else:
             self.placement = (
                 placement if isinstance(placement, Placement) else read_placement(placement)
             )
             unread = replace(self.placement.table, value=self.placement.table.value * np.nan)
             self._prepare(build_circuit(network, switches.read(unread).taps))
-        self.meters = bind(self.circuit, self.placement.table)
+        self._recorded = self.newton
+        self.troubles: Troubles | None = None
+        self._bind(())
+
+    def plant(self, names: frozenset[str], seed: int) -> Troubles:
+        """From now on the field differs from the records, in these ways."""
+        records, table = self._recorded.circuit, self.placement.table
+        flow = settle(self._recorded, nominal_flow(records), self.taps).flow
+        self.troubles = troubles = plant(names, records, flow, bind(records, table), table.id, seed)
+        field = mended(records.network, troubles.changes)
+        self._prepare(build_circuit(field, frozenset(records.taps.names)))
+        self._bind(troubles.changes)
+        silent = np.isin(self.meters.name, [change.element for change in troubles.changes])
+        silent |= (self.meters.element >= records.first_bank) & ("capacitor" in names)
+        self._statuses[silent] = np.nan
+        return troubles
+
+    def _bind(self, changes: tuple[Change, ...]) -> None:
+        self.meters = bind_moved(self.circuit, self.placement.table, changes)
         self._per_unit = self._voltage_bases()
         self._statuses = np.full(len(self.meters), np.nan)
         for row in np.flatnonzero(self.meters.kind == kinds.STATUS):
@@ -68,7 +93,7 @@ class Simulator:
         """After the first snapshot, a whole tap stays where it is while its relay is in band."""
         circuit, last = self.circuit, None
         magnitude, source_of = circuit.sources.magnitude, circuit.sources.element
-        for power, source in conditions(circuit, self.variation, rng, hours):
+        for power, source in conditions(circuit, self.variation, rng, hours, self.troubles):
             state = (last.flow.state if last else circuit.nominal).copy()
             state[magnitude] = circuit.nominal[magnitude] * source[source_of]
             start = Flow(state, power, circuit.closed)
@@ -90,9 +115,13 @@ class Simulator:
         angle = value[is_pf]
         value[is_pf] = power_factor(angle)
         value[is_tap] = flow.state[circuit.taps.first + meters.tap[is_tap]].real
+        if (troubles := self.troubles) is not None:
+            value = troubles.gain * (value - self._unseen(flow, troubles))
         sigma = self.placement.sigmas(value)
         if rng is not None:
             normal = rng.standard_normal(len(value))
+            if troubles is not None and troubles.bias.any():
+                normal = troubles.bias * np.sign(value) + np.sqrt(1 - CONSTANT**2) * normal
             noisy = value + sigma * normal
             # A power factor errs in its angle, so that it passes through unity and never beyond.
             size, spread = np.abs(value[is_pf]), sigma[is_pf]
@@ -109,6 +138,15 @@ class Simulator:
             value[is_angle & (idle | ~flowing)] = np.nan
         value = np.where(kind == kinds.STATUS, self._statuses, value)
         return value, np.where(np.isnan(value) | (kind == kinds.STATUS), np.nan, sigma)
+
+    def _unseen(self, flow: Flow, troubles: Troubles) -> Floats:
+        """The kW that pass each load's meter by."""
+        circuit, meters, state = self.circuit, self.meters, np.zeros_like(flow.state)
+        state[: len(circuit.nodes)] = flow.state[: len(circuit.nodes)]
+        fed = np.flatnonzero((troubles.stolen > 0) & circuit.live[circuit.injection_states])
+        state[circuit.equations + fed] = np.conj(troubles.stolen[fed] / circuit.across(state)[fed])
+        own = (meters.kind == kinds.P) & (meters.element >= circuit.first_injector)
+        return meters.quantities.values(state) * own
 
     def _voltage_bases(self) -> Floats:
         """The volts of one per unit for a meter that reads so, and otherwise one."""

@@ -17,16 +17,18 @@ from bcdse_opt.powerflow.newton import Flow
 
 PLANS = ("sparse", "full")
 VOLTAGE_PCT, FLOW_PCT, FULL_SCALE_PCT = 0.5, 3.0, 0.5
+SMART_PCT = 1.5
 BUSES_PER_VOLTMETER, LINES_PER_METER = 25, 50
 COLUMNS = ["kind", "element", "terminal", "phase", "error_pct", "error_fs_pct", "full_scale"]
 
 Row = tuple[str, str, int, str, float, float, float]
 
 
-def planned_meters(circuit: Circuit, flow: Flow, plan: str) -> pd.DataFrame:
+def planned_meters(circuit: Circuit, flow: Flow, plan: str, smart: float = 0.0) -> pd.DataFrame:
     """What a utility commonly has ("sparse"), or that and a meter on every load ("full").
 
-    `flow` is the nominal power flow, which sizes each meter and shows where current runs.
+    The share `smart` of the loads also report their kW and voltage. `flow` is the nominal power
+    flow, which sizes each meter and shows where current runs.
     """
     sites, network, ports = _Sites(circuit, flow), circuit.network, circuit.ports
     terminals = [(k, 1) for k in range(len(network.sources))]
@@ -46,6 +48,10 @@ def planned_meters(circuit: Circuit, flow: Flow, plan: str) -> pd.DataFrame:
         rows += sites.flow_meters(line, 1, "i")
     first = circuit.first_injector + (0 if plan == "full" else len(network.loads))
     rows += sites.branch_meters(first)
+    loads = circuit.first_injector + np.arange(len(network.loads))
+    # The golden ratio spreads any share evenly, and a larger share keeps a smaller one's meters.
+    for element in loads[np.arange(len(loads)) * 0.618034 % 1 < smart].tolist():
+        rows += sites.smart_meter(element)
     banks = range(circuit.first_bank, circuit.first_injector)
     rows += [
         ("status", circuit.names[k], 1, "", np.nan, np.nan, np.nan)
@@ -130,6 +136,15 @@ class _Sites:
         for phase in phases:
             for kind in kinds:
                 yield _flow_row(kind, circuit.names[element], terminal, phase, scale)
+
+    def smart_meter(self, element: int) -> Iterator[Row]:
+        circuit, injections = self.circuit, self.circuit.injections
+        mine = np.arange(*np.searchsorted(injections.element, [element, element + 1]))
+        if len(mine := mine[circuit.live[circuit.equations + mine]]):
+            name = circuit.names[element]
+            yield "p", name, 1, "", SMART_PCT, SMART_PCT, 1.0
+            for phase in circuit.pair_names(injections.start[mine], injections.finish[mine]):
+                yield "v", name, 1, phase, VOLTAGE_PCT, np.nan, np.nan
 
     def branch_meters(self, first: int) -> Iterator[Row]:
         """P and Q of each branch of the loads and generators from this element on."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -18,12 +18,14 @@ from bcdse_opt.io.folders import SUMMARY, check_folder, new_folder
 from bcdse_opt.io.meters.frames import to_frame
 from bcdse_opt.measurements.table import MeterTable
 from bcdse_opt.results.csv_text import write_csv
+from bcdse_opt.results.layout import findings_table
 from bcdse_opt.results.result import Result
 from bcdse_opt.results.saving import write_result
-from bcdse_opt.studies.arguments import require_number, require_whole
+from bcdse_opt.studies.arguments import require_number, require_share, require_whole
 from bcdse_opt.studies.flow_result import FlowTables, timed
 from bcdse_opt.studies.simulate.conditions import Variation
 from bcdse_opt.studies.simulate.field import Simulator
+from bcdse_opt.studies.simulate.troubles import trouble_names
 from bcdse_opt.studies.stacking import Stack
 
 METERS = "meters.csv"
@@ -72,6 +74,8 @@ def simulate(
     load_scale: float = 1.0,
     load_spread_pct: float = 55.0,
     source_spread_pct: float = 2.5,
+    trouble: str | Sequence[str] = (),
+    smart_meters: float = 0.0,
     start: Any = START,
     step_minutes: float = 15.0,
     progress: Callable[[str, int, int], object] | None = None,
@@ -90,6 +94,9 @@ def simulate(
         load_scale: multiplies every load.
         load_spread_pct: how far each load strays from its share, as three sigma.
         source_spread_pct: likewise for the source voltage.
+        trouble: the ways in which the field differs from the feeder's records, such as "switch"
+            or "all". What was planted is in `truth.findings`.
+        smart_meters: the share of the loads that report kW and voltage, beside a plan's meters.
         start: the time of a series' first snapshot.
         step_minutes: between snapshots.
         progress: called with "simulate", the snapshots done, and their number.
@@ -97,12 +104,15 @@ def simulate(
     require_whole("seed", seed, least=0)
     require_whole("snapshots", snapshots, least=1)
     variation = Variation(vary, load_scale, load_spread_pct, source_spread_pct)
+    require_share("smart_meters", smart_meters)
+    names = trouble_names(trouble)
     times, hours = _timeline(start, step_minutes, snapshots)
     network = read_network(network)
     seconds: dict[str, float] = {}
     with timed(seconds, "prepare"):
-        simulator = Simulator(network, placement, taps, variation)
-        tables = FlowTables(simulator.newton, taps)
+        simulator = Simulator(network, placement, taps, variation, (), smart_meters)
+        troubles = simulator.plant(names, seed) if names else None
+        tables = FlowTables(simulator.newton, taps, troubles.changes if troubles else ())
 
     truth_rng, noise_rng = np.random.default_rng(seed).spawn(2)
     truths, stack = simulator.truths(truth_rng, hours), Stack(times)
@@ -123,6 +133,8 @@ def simulate(
     if snapshots > 1:
         truth = stack.result()
     truth = replace(truth, summary={"seed": int(seed), **truth.summary, "seconds": seconds})
+    if troubles:
+        truth = replace(truth, findings=findings_table(troubles.findings))
     return Simulation(_meter_table(simulator.placement.table, times, value, sigma), truth)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +11,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bcdse_opt.arrays import Floats
+from bcdse_opt.inference.findings import Finding
 from bcdse_opt.results.result import Result
 
 BASE_VOLTS = 120.0
 Z_SIGMA = 1 / 3  # volts: an error of 1 V is taken as three standard deviations
+TALLIED = ("gain", "impedance", "switch", "capacitor", "phase", "tap")  # the first two by name
 Z_LIMIT = 1.96  # of a normal distribution, this holds 95 %
 
 
@@ -52,6 +55,7 @@ class Run:
         taps: dict[str, float],
         result: Result,
         allocated_pu: Floats,
+        planted: Sequence[Finding],
     ) -> Run:
         voltages, summary = result.voltages, result.summary
         true = BASE_VOLTS * truth["v_pu"].to_numpy()
@@ -62,6 +66,8 @@ class Run:
             ),
             "objective": summary["objective"],
             "alarm": any(text.startswith("the chi-square") for text in summary["warnings"]),
+            "trust": summary["trust"],
+            **tally_findings(planted, result.findings),
         }
         return cls(
             number,
@@ -71,6 +77,18 @@ class Run:
             BASE_VOLTS * allocated_pu - true,
             facts,
         )
+
+
+def tally_findings(planted: Sequence[Finding], findings: pd.DataFrame) -> dict[str, int]:
+    """Of wrong records and broken meters: how many there were, were found, and were made up."""
+    truth = {(x.kind, x.element): x.estimate for x in planted if x.kind in TALLIED}
+    claims = findings[findings["kind"].isin(TALLIED) & (findings["probability"] >= 0.5)]
+    right = [
+        (kind, element) in truth and (kind in TALLIED[:2] or estimate == truth[kind, element])
+        for kind, element, estimate in claims[["kind", "element", "estimate"]].to_numpy()
+    ]
+    false = sum(p >= 0.9 and not x for p, x in zip(claims["probability"], right, strict=True))
+    return {"planted": len(truth), "found": sum(right), "false_findings": false}
 
 
 def z_score(mean: ArrayLike, true: ArrayLike, runs: int) -> Floats:
@@ -114,6 +132,7 @@ def score(voltages: pd.DataFrame, runs: list[Run], failures: list[str]) -> Valid
         "taps": int(table["taps"].sum()),
         "taps_exact": int(table["taps_exact"].sum()),
         "alarms": int(table["alarm"].sum()),
+        **{name: int(table[name].sum()) for name in ("planted", "found", "false_findings")},
     }
     for method in ("", "allocation_"):
         summary[f"{method}rms_error"] = float((table[f"{method}rms_error"] ** 2).mean() ** 0.5)

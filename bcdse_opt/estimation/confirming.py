@@ -1,0 +1,103 @@
+"""The likeliest explanation, solved again by the chosen solver, loss and model.
+
+The search is made once, by Hachtel's method on least squares. So all share its verdicts.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bcdse_opt.backends.solution import Backend, Solution
+from bcdse_opt.inference import statistics
+from bcdse_opt.inference.explanation import Explanation
+from bcdse_opt.inference.fitting import Fit, applied
+from bcdse_opt.inference.search import Found, search
+from bcdse_opt.measurements.readings import METER
+from bcdse_opt.problem.preparer import collapsed
+from bcdse_opt.problem.snapshot import Snapshot
+
+SAME = 1e-3  # of the objective: an edit that changes it less changes no verdict
+
+
+def confirm(backend: Backend, posed: Snapshot, found: Found) -> Found:
+    """`posed` is the search's own snapshot, or that with a modeller's changes."""
+    known = found.fit
+    trial = replace(known, backend=backend, posed=posed, covariance=None)
+    return replace(found, fit=replace(trial, solution=_solve(backend, applied(trial), known)))
+
+
+def confirm_edited(backend: Backend, opened: Snapshot, found: Found) -> Found:
+    """`opened` has every meter in. Where the edit changes the fit, the readings are weighed again.
+
+    A modeller's limit or fixed tap may be a what-if, so no meter is rejected on its account.
+    """
+    options, known = opened.structure.options, found.fit
+    posed = backend.adopt(opened)
+    lifted, ones = backend.lifted(posed), np.ones(len(posed.used))
+    found = replace(found, fit=replace(known, spreads=ones))
+    if options.bad_data not in ("reject", "clip"):
+        kept = replace(found.fit, explanation=known.explanation.of_records())
+        return confirm(backend, posed, replace(found, fit=kept))
+    again = confirm(backend, lifted, found)
+    before, after = known.solution, again.fit.solution
+    squares = np.square(after.residual).sum()
+    if (
+        known.posed.structure.options.bad_data not in ("reject", "clip")
+        or after.failure
+        or before.failure
+        or (options.objective == "wls" and abs(squares - before.objective) > SAME * (1 + squares))
+        or not np.array_equal(posed.value, opened.value, equal_nan=True)
+    ):
+        again = searched(backend, lifted, found)
+    return again if lifted is posed else confirm(backend, posed, again)
+
+
+def searched(backend: Backend, posed: Snapshot, found: Found) -> Found:
+    """The readings weighed by this solver, on the circuit as it was mended."""
+    start = _started(posed, found.fit) if posed.structure.options.objective != "wls" else posed
+
+    def pose(_: Explanation) -> tuple[Backend, Snapshot, None]:
+        return backend, start, None
+
+    rows = search(pose, None, adapt=False)
+    if rows.fit.solution.failure and not found.fit.solution.failure:
+        start = _started(posed, found.fit)
+        rows = search(pose, None, adapt=False)
+    records = [x for x in found.weighed if x.cause.changes]
+    return replace(rows, weighed=records + rows.weighed, topologies=found.topologies)
+
+
+def clipped(known: Fit) -> Fit:
+    """The rejected meters back in, each moved to three sigmas from the estimate."""
+    backend, solution = known.backend, known.solution
+    rows = known.rows(known.explanation.rejected)
+    rows = rows[backend.readings.origin[rows] == METER]
+    if solution.failure or not len(rows):
+        return known
+    snapshot, misfit = solution.snapshot, statistics.misfits(solution)[rows]
+    value, used = snapshot.value.copy(), snapshot.used.copy()
+    reach = statistics.SUSPECT * snapshot.sigma[rows]
+    value[rows] += misfit.clip(-reach, reach) - misfit
+    used[rows] = True
+    better = backend.solve(replace(snapshot, value=value, used=used), solution)
+    history = solution.history + better.history
+    return replace(known, solution=replace(better, history=history), covariance=None)
+
+
+def _solve(backend: Backend, snapshot: Snapshot, known: Fit) -> Solution:
+    """From the load allocation; or from least squares, which a robust loss needs for curvature."""
+    if known.solution.failure:
+        return backend.solve(snapshot)
+    if snapshot.structure.options.objective == "wls":
+        solution = backend.solve(snapshot)
+        if not (solution.failure or collapsed(snapshot.circuit, solution.state)):
+            return solution
+    return backend.solve(_started(snapshot, known))
+
+
+def _started(snapshot: Snapshot, known: Fit) -> Snapshot:
+    if known.solution.failure:
+        return snapshot
+    return replace(snapshot, start=known.solution.state, start_is_solved=True)

@@ -1,0 +1,129 @@
+"""The likeliest explanation of a snapshot: propose one from the multipliers, solve it, compare."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import special
+
+from bcdse_opt.arrays import Floats
+from bcdse_opt.inference.explanation import Cause, Explanation, Weighed
+from bcdse_opt.inference.fitting import COLLAPSE, Fit, Poser, fit, tempered
+from bcdse_opt.inference.proposals import Proposal, propose
+from bcdse_opt.inference.selection import SMALL
+from bcdse_opt.network.network import Network
+
+MOST_ROUNDS = 8  # for one topology
+MOST_MISSES = 2  # rounds in a row that bring nothing better
+MOST_TOPOLOGIES = 16
+WITHIN_REACH = 30.0  # of the best score: a topology further off gets no more rounds
+WIDER = 1.2  # a fitted spread from which the usual one is tried as well
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Found:
+    fit: Fit
+    weighed: list[Weighed] = field(default_factory=list)
+    shifts: list[tuple[float, Floats]] = field(default_factory=list)  # as `Proposal.shifts`
+    topologies: list[tuple[float, Fit]] = field(default_factory=list)  # the other possible ones
+
+    @property
+    def applied(self) -> list[Weighed]:
+        """The causes that the estimate rests on. One that was never weighed counts as even odds."""
+        weighed = {x.cause: x for x in self.weighed if x.applied}
+        causes = sorted(self.fit.explanation.causes, key=lambda x: (x.ids, x.changes))
+        made = [x for cause, x in weighed.items() if cause.changes and cause not in causes]
+        return made + [weighed.get(cause) or Weighed(cause, 0.5, True) for cause in causes]
+
+
+def search(pose: Poser, records: Network | None, adapt: bool) -> Found:
+    """With no `records`, only readings are doubted. The most promising topology goes first."""
+    best = first = _Track(pose, Explanation(), records, adapt, strict=True)
+    tracks = {first.best.explanation.switched: first}
+    while waiting := [x for x in tracks.values() if x.may_beat(best)]:
+        track = min(waiting, key=lambda x: x.best.score)
+        proposal = track.advance()
+        best = min(tracks.values(), key=lambda x: x.best.score)
+        if track is best and (track.rounds == 1 or track.done):
+            for odds, start in proposal.switchings():
+                if start.switched not in tracks and len(tracks) < MOST_TOPOLOGIES:
+                    tracks[start.switched] = _Track(pose, start, records, adapt, strict=True)
+                    tracks[start.switched].hope = track.best.score + odds
+            best = min(tracks.values(), key=lambda x: x.best.score)
+    if not best.best.score < COLLAPSE:
+        # What the feeder cannot carry is refuted, though no other meter says so.
+        lenient = _Track(pose, Explanation(), records, adapt, strict=False)
+        while not lenient.done:
+            lenient.advance()
+        best = min(best, lenient, key=lambda x: x.best.score)
+        return best.found()
+    return _among_topologies(best.found(), [x.best for x in tracks.values()])
+
+
+class _Track:
+    """The search under one topology. Each round chooses afresh, at the last one's estimate."""
+
+    def __init__(
+        self, pose: Poser, start: Explanation, records: Network | None, adapt: bool, strict: bool
+    ) -> None:
+        self._pose, self._records, self._adapt, self._strict = pose, records, adapt, strict
+        self.best = self._last = fit(pose, start, adapt)
+        self.rounds, self.done, self._misses = 0, False, 0
+        self.hope = np.inf  # the score that the multipliers foretold
+        self._seen = {start}
+        self._proposed: dict[Explanation, Proposal] = {}
+
+    def may_beat(self, leader: _Track) -> bool:
+        hope = self.hope if self.rounds < MOST_MISSES else np.inf
+        near = min(self.best.score - WITHIN_REACH, hope) < leader.best.score
+        return not self.done and (self is leader or near)
+
+    def advance(self) -> Proposal:
+        last = self._last
+        point = last.solution if last.sound else tempered(last)
+        # A fault makes the loads seem to scatter more, so it is first sought at the usual spread.
+        usual = [np.minimum(last.spreads, 1)] * bool(self.rounds < 2 and last.spreads.max() > WIDER)
+        for spreads in [*usual, last.spreads]:
+            opened = last.backend.at_start(last.opened(spreads), point)
+            situation = opened, last.backend.covariance(opened), last.explanation
+            proposal = propose(last.backend, *situation, self._records, self._strict)
+            self._proposed[proposal.explanation] = proposal
+            if proposal.explanation not in self._seen:
+                break
+        self.rounds += 1
+        self.done = proposal.explanation in self._seen or self.rounds >= MOST_ROUNDS
+        if not self.done:
+            self._seen.add(proposal.explanation)
+            self._last = fit(self._pose, proposal.explanation, self._adapt)
+            self._misses = 0 if self._last.score < self.best.score else self._misses + 1
+            self.best = self.best if self._misses else self._last
+            self.done = self._misses >= MOST_MISSES and self.best.score < COLLAPSE
+        return proposal
+
+    def found(self) -> Found:
+        kept = self._proposed.get(self.best.explanation)
+        return Found(self.best, kept.weighed, kept.shifts) if kept else Found(self.best)
+
+
+def _among_topologies(best: Found, fits: list[Fit]) -> Found:
+    if len(fits) == 1 or not np.isfinite(best.fit.score):
+        return best
+    chances = special.softmax([(best.fit.score - x.score) / 2 for x in fits]).tolist()
+    pairs = sorted(zip(chances, fits, strict=True), key=lambda pair: -pair[0])
+    others = [(p, x) for p, x in pairs if x is not best.fit and p > SMALL]
+    rivals = tuple(
+        Weighed(Cause("switch", changes=x.explanation.switched), p, applied=False)
+        for p, x in others
+        if x.explanation.switched
+    )
+    made = [
+        Weighed(
+            Cause("switch", changes=(change,)),
+            min(sum(p for p, x in pairs if change in x.explanation.switched), 1.0),
+            True,
+            tuple(rival for rival in rivals if change not in rival.cause.changes),
+        )
+        for change in best.fit.explanation.switched
+    ]
+    return replace(best, weighed=[*(made or rivals), *best.weighed], topologies=others)
