@@ -2,7 +2,7 @@
 
 The currents follow from the voltages through each line's admittance, Y = inverse of Z:
 
-    I = Y (V_from - V_to)
+    k I = Y (V_from - V_to)        k is the factor on a doubted impedance
 
 and a bus with no load or generator is no constraint, but a virtual reading of great weight:
 
@@ -30,7 +30,7 @@ def edit(model, sigma_kva=SIGMA_KVA):
         for phase, I, row in zip(
             line.phases, line.currents, np.linalg.inv(line.z_ohms), strict=True
         ):
-            admittance_form[name, phase] = I - sum(
+            admittance_form[name, phase] = I * line.factor - sum(
                 y * dV for y, dV in zip(row, line.drops, strict=True)
             )
     bm.add_equations(model, "admittance_form", admittance_form)

@@ -68,9 +68,7 @@ def _show_errors(result: Result, truth: Result) -> None:
     say(f"Taps      {(taps['position'] == taps['position_true']).sum()} of {len(taps)} exact")
     for planted in truth.findings.itertuples():
         found = result.findings[result.findings["applied"]]["element"].eq(planted.element).any()
-        say(
-            f"Records   the field has {planted.note}, against the file: {'found' if found else 'missed'}"
-        )
+        say(f"Records   {planted.note}, unlike the file: {'found' if found else 'missed'}")
     say(
         f"Losses    {result.summary['losses_kw']:.1f} kW estimated, "
         f"{truth.summary['losses_kw']:.1f} kW true"

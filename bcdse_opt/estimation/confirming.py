@@ -14,10 +14,14 @@ from bcdse_opt.inference import statistics
 from bcdse_opt.inference.explanation import Explanation
 from bcdse_opt.inference.fitting import Fit, applied
 from bcdse_opt.inference.search import Found, search
+from bcdse_opt.inference.uncertainty import variances
+from bcdse_opt.inference.whole_taps import TapEstimate
 from bcdse_opt.measurements.readings import METER
 from bcdse_opt.problem.preparer import collapsed
 from bcdse_opt.problem.snapshot import Snapshot
+from bcdse_opt.solvers.covariance import Covariance
 
+KNOWN, RELEASED = 0.1, 30.0  # times the sigma of a set point
 SAME = 1e-3  # of the objective: an edit that changes it less changes no verdict
 
 
@@ -39,12 +43,13 @@ def confirm_edited(backend: Backend, opened: Snapshot, found: Found) -> Found:
     found = replace(found, fit=replace(known, spreads=ones))
     if options.bad_data not in ("reject", "clip"):
         kept = replace(found.fit, explanation=known.explanation.of_records())
-        return confirm(backend, posed, replace(found, fit=kept))
+        return confirm(backend, posed, replace(found, fit=kept, shifts=[]))
     again = confirm(backend, lifted, found)
     before, after = known.solution, again.fit.solution
     squares = np.square(after.residual).sum()
     if (
         known.posed.structure.options.bad_data not in ("reject", "clip")
+        or known.explanation.rejected
         or after.failure
         or before.failure
         or (options.objective == "wls" and abs(squares - before.objective) > SAME * (1 + squares))
@@ -56,15 +61,17 @@ def confirm_edited(backend: Backend, opened: Snapshot, found: Found) -> Found:
 
 def searched(backend: Backend, posed: Snapshot, found: Found) -> Found:
     """The readings weighed by this solver, on the circuit as it was mended."""
-    start = _started(posed, found.fit) if posed.structure.options.objective != "wls" else posed
+    options = posed.structure.options
+    start = posed if options.objective == "wls" else _started(posed, found.fit)
+    strict = options.priors == "field"
 
     def pose(_: Explanation) -> tuple[Backend, Snapshot, None]:
         return backend, start, None
 
-    rows = search(pose, None, adapt=False)
+    rows = search(pose, None, adapt=False, strict=strict)
     if rows.fit.solution.failure and not found.fit.solution.failure:
         start = _started(posed, found.fit)
-        rows = search(pose, None, adapt=False)
+        rows = search(pose, None, adapt=False, strict=strict)
     records = [x for x in found.weighed if x.cause.changes]
     return replace(rows, weighed=records + rows.weighed, topologies=found.topologies)
 
@@ -84,6 +91,26 @@ def clipped(known: Fit) -> Fit:
     better = backend.solve(replace(snapshot, value=value, used=used), solution)
     history = solution.history + better.history
     return replace(known, solution=replace(better, history=history), covariance=None)
+
+
+def within_bands(
+    backend: Backend, solution: Solution, covariance: Covariance, taps: TapEstimate
+) -> tuple[Solution, TapEstimate]:
+    """Set points made vague where the meters put the relay's voltage well inside its band.
+
+    A whole tap rests anywhere in the band, so its middle should not pull on what is well known.
+    """
+    snapshot, rows = solution.snapshot, solution.snapshot.structure.relay_rows
+    rows = rows[snapshot.used[rows] & (np.abs(solution.residual[rows]) < 1)]
+    if not (len(rows) and len(taps.rounded)):
+        return solution, taps
+    forms = snapshot.structure.readings.quantities.take(rows).jacobian(solution.state)
+    rows = rows[np.sqrt(variances(forms, covariance, taps)) < KNOWN * snapshot.sigma[rows]]
+    sigma = snapshot.sigma.copy()
+    sigma[rows] *= RELEASED
+    if not len(rows) or (freed := backend.solve(replace(snapshot, sigma=sigma), solution)).failure:
+        return solution, taps
+    return freed, replace(taps, history=taps.history + freed.history)
 
 
 def _solve(backend: Backend, snapshot: Snapshot, known: Fit) -> Solution:

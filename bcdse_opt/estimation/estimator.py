@@ -44,6 +44,7 @@ class Estimator:
         self.built_from: MeterTable | None = None  # the readings that the backend first had
         self._variants = Variants(self.preparer)
         self._structure: Structure | None = None
+        self._recorded: Structure | None = None  # the last one with nothing in doubt
         self._layout: Layout | None = None
         self._searched: Solution | None = None  # the last one of the search
         self._seconds: dict[str, float] = {}
@@ -75,8 +76,9 @@ class Estimator:
             first = self.preparer.prepare(table)
         if len(table) and np.isnan(table.value).all():
             raise EstimationError("no meter reported")
-        with self._stage("build"):
-            self._variants.solver(first.structure)
+        if first.structure is not self._recorded:
+            with self._stage("build"):
+                self._recorded = self._variants.solver(first.structure).structure
         last, self.solution = self._searched if self.solution else None, None
         pose = self._variants.poser(table, first, last)
         records = self.preparer.network if options.records == "doubt" else None
@@ -84,15 +86,14 @@ class Estimator:
         adapt = options.priors == "field" and options.pseudo_measurements
         with self._stage("search"):
             if rejects or records is not None:
-                found = search(pose, records, adapt)
+                found = search(pose, records, adapt, strict=options.priors == "field")
             else:
                 found = Found(fit(pose, Explanation(), adapt and options.bad_data != "off"))
-            if (
-                not rejects
-                and (kept := found.fit.explanation.of_records()) != found.fit.explanation
-            ):
+            if not rejects:
+                kept, known = found.fit.explanation.of_records(), found.fit
+                known = known if kept == known.explanation else fit(pose, kept, adapt)
                 weighed = [x for x in found.weighed if x.cause.of_records]
-                found = Found(fit(pose, kept, adapt), weighed, topologies=found.topologies)
+                found = Found(known, weighed, topologies=found.topologies)
         self._searched = None if found.fit.solution.failure else found.fit.solution
         return found
 
@@ -146,6 +147,7 @@ class Estimator:
                     raise _failure(
                         backend, solution, f"with whole tap positions, {solution.failure}"
                     )
+                solution, taps = confirming.within_bands(backend, solution, covariance, taps)
             else:
                 solution, taps = relaxed, continuous_taps(relaxed, covariance)
 

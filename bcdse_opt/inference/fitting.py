@@ -69,9 +69,10 @@ class Fit:
         return _at_limits(replace(posed, used=used, sigma=sigma), self.saturated)
 
 
-def fit(pose: Poser, explanation: Explanation, adapt: bool) -> Fit:
+def fit(pose: Poser, explanation: Explanation, adapt: bool, start: Solution | None = None) -> Fit:
     """With `adapt`, the loads' spread is fitted to their scatter too."""
     backend, posed, warm = pose(explanation)
+    warm = start or warm
     ones = np.ones(len(posed.used))
     found = Fit(explanation, backend, posed, None, None, {}, ones, False, np.inf)  # type: ignore[arg-type]
     solution = backend.solve(applied(found), warm)

@@ -90,8 +90,8 @@ class Builder:
 
     def on_laws(self, column: ArrayLike, law: Ints, value: Complexes | complex) -> None:
         assert self._first_law is not None
-        self.on_rows(column, self._first_law + 2 * law, np.real(value))
-        self.on_rows(column, self._first_law + 2 * law + 1, np.imag(value))
+        self.on_rows(column, self._first_law + 2 * law, np.asarray(value).real)
+        self.on_rows(column, self._first_law + 2 * law + 1, np.asarray(value).imag)
 
     def undo(self, column: Ints, amount: Floats) -> None:
         self._undo.append((column, amount))
@@ -132,4 +132,4 @@ class Builder:
             baseline[undone] = amount
         columns = sparse.csr_array((value, (column, row)), shape=(self._columns, self._size))
         heads = (kind, share, subject, self._population, offsets(sizes))
-        return Hypotheses(columns, baseline, *heads, *entries, self._makers)  # type: ignore[call-arg]
+        return Hypotheses(columns, baseline, *heads, *entries, self._makers)  # type: ignore[call-arg, arg-type]

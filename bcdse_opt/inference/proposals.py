@@ -143,7 +143,7 @@ def _switchings(
     chosen: Chosen,
     allowed: Bools,
     bar: float,
-) -> list[tuple[float, tuple[int, ...], Chosen]]:
+) -> list[tuple[float, tuple[int, ...], dict[int, Floats]]]:
     """The likeliest ways to switch: the rise in the score, and the causes left necessary."""
     if not ways:
         return []

@@ -74,14 +74,14 @@ def _add_meters(
 
     # A grouping that repeats a finer one only adds its share to that.
     groups = []
-    for group, share in zip(
+    for group, chance in zip(
         (np.arange(len(rows)), phase, alike, device), numbers.METER_PARTS, strict=True
     ):
         count = np.bincount(group)
         first = np.unique(group, return_index=True)[1]
         last = len(group) - 1 - np.unique(group[::-1], return_index=True)[1]
         parts = np.bincount(device[first])[device[first]]
-        groups.append((np.argsort(group, kind="stable"), count, first, last, share / parts))
+        groups.append((np.argsort(group, kind="stable"), count, first, last, chance / parts))
     members, count, first, last, share = map(np.concatenate, zip(*groups, strict=True))
     keys = (first * len(rows) + last) * (count.max() + 1) + count
     _, kept, same = np.unique(keys, return_index=True, return_inverse=True)
@@ -99,9 +99,30 @@ def _add_meters(
         columns[rows[members]],
         make,
         share=share,
+        mean=_from_usual(point, rows)[members],
         scale=scale[members],
         evident=silent[members],
     )
+
+
+def _from_usual(point: Solution, rows: Ints) -> Floats:
+    """How far a load's P lies from its usual share, in sigmas: the likely error, if it has one.
+
+    That tells which of many customers' meters is wrong, once other meters show that one is.
+    """
+    snapshot, state = point.snapshot, point.state.copy()
+    circuit, meters, off = snapshot.circuit, snapshot.structure.meters, np.zeros(len(rows))
+    load = meters.element[rows] - circuit.first_injector
+    own = (meters.kind[rows] == kinds.P) & (load >= 0) & (load < len(circuit.network.loads))
+    if own.any():
+        across = circuit.across(state)
+        state[circuit.injection_states] = np.conj(
+            circuit.injections.nominal / np.where(across, across, 1)
+        )
+        value, nominal = snapshot.value[rows[own]], meters.quantities.take(rows[own]).values(state)
+        level = np.median(value[nominal > 0] / nominal[nominal > 0]) if (nominal > 0).any() else 0
+        off[own] = (value - level * nominal) / snapshot.sigma[rows[own]]
+    return off
 
 
 def devices_of(point: Solution, rows: Ints) -> Ints:
@@ -111,4 +132,7 @@ def devices_of(point: Solution, rows: Ints) -> Ints:
     place = (
         pd.factorize(meters.name[rows])[0] * (int(table.terminal.max()) + 1) + table.terminal[rows]
     )
-    return pd.factorize(place * 3 + family)[0]
+    # A reading that is given twice comes from two instruments.
+    same = pd.DataFrame({"at": place, "kind": meters.kind[rows], "phase": table.phase[rows]})
+    repeat = same.groupby(["at", "kind", "phase"]).cumcount().to_numpy()
+    return pd.factorize((place * 3 + family) * (repeat.max(initial=0) + 1) + repeat)[0]

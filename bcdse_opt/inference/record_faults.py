@@ -75,12 +75,12 @@ def _add_banks(
             (*way, k, column, columns[0]) for way, column in zip(options, columns[1:], strict=True)
         ]
     if ways:
-        _, share, subject, other, recorded = map(np.array, zip(*ways, strict=True))
+        _, share, subject, actual, recorded = map(np.array, zip(*ways, strict=True))
         builder.add(
             "capacitor",
             len(set(subject)),
             np.full(len(ways), 2),
-            np.c_[other, recorded].ravel(),
+            np.c_[actual, recorded].ravel(),
             lambda k: Cause("capacitor", changes=(ways[k][0],)),
             share=share,
             subject=subject,

@@ -37,9 +37,9 @@ class Found:
         return made + [weighed.get(cause) or Weighed(cause, 0.5, True) for cause in causes]
 
 
-def search(pose: Poser, records: Network | None, adapt: bool) -> Found:
-    """With no `records`, only readings are doubted. The most promising topology goes first."""
-    best = first = _Track(pose, Explanation(), records, adapt, strict=True)
+def search(pose: Poser, records: Network | None, adapt: bool, strict: bool) -> Found:
+    """The most promising topology goes first. `records` and `strict` are those of `propose`."""
+    best = first = _Track(pose, Explanation(), records, adapt, strict)
     tracks = {first.best.explanation.switched: first}
     while waiting := [x for x in tracks.values() if x.may_beat(best)]:
         track = min(waiting, key=lambda x: x.best.score)
@@ -48,7 +48,7 @@ def search(pose: Poser, records: Network | None, adapt: bool) -> Found:
         if track is best and (track.rounds == 1 or track.done):
             for odds, start in proposal.switchings():
                 if start.switched not in tracks and len(tracks) < MOST_TOPOLOGIES:
-                    tracks[start.switched] = _Track(pose, start, records, adapt, strict=True)
+                    tracks[start.switched] = _Track(pose, start, records, adapt, strict)
                     tracks[start.switched].hope = track.best.score + odds
             best = min(tracks.values(), key=lambda x: x.best.score)
     if not best.best.score < COLLAPSE:
@@ -91,6 +91,10 @@ class _Track:
             self._proposed[proposal.explanation] = proposal
             if proposal.explanation not in self._seen:
                 break
+        if proposal.explanation == last.explanation and not last.sound:
+            # Nothing is to blame, so the solve may only have lost its way.
+            again = fit(self._pose, last.explanation, self._adapt, point)
+            self.best = min(self.best, again, key=lambda x: x.score)
         self.rounds += 1
         self.done = proposal.explanation in self._seen or self.rounds >= MOST_ROUNDS
         if not self.done:

@@ -14,6 +14,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from scipy import special
@@ -28,6 +29,7 @@ MOST_GENERATIONS = 15
 MOST_POOLED = 1500  # columns
 HOPEFUL = 0.7  # of a rough variance
 MOST_CHOSEN = 300
+CONFIRMED = 2.5  # sigmas
 SMALL = 0.003  # an alternative less likely than this widens no interval
 UNPROVEN = 0.45  # the most that a barred hypothesis is given
 
@@ -59,10 +61,11 @@ class Pool:
 
     def extend(self, more: Iterable[int]) -> None:
         h = self.hypotheses
-        self.members = np.union1d(self.members, np.fromiter(more, int))
-        new = np.setdiff1d(h.column[np.isin(h.owner, self.members)], self.columns)
+        new = np.setdiff1d(h.column[np.isin(h.owner, np.fromiter(more, int))], self.columns)
         old, self.columns = len(self.columns), np.r_[self.columns, new]
         self._slot[new] = old + np.arange(len(new))
+        # Whatever needs no further column comes in too: a device's parts, or another step.
+        self.members = np.flatnonzero(np.bincount(h.owner, self._slot[h.column] < 0, len(h)) == 0)
         g, G = self._moments(new, self.columns)
         self.g = np.r_[self.g, g]
         self.G = np.block([[self.G, G[:, :old].T], [G[:, :old], (G[:, old:] + G[:, old:].T) / 2]])
@@ -83,8 +86,8 @@ class Pool:
         h, entries = self.hypotheses, [self.hypotheses.entries(k) for k in chosen]
         entry = np.concatenate([np.zeros(0, int), *entries])
         sigma, slot = np.concatenate([np.zeros(0), *chosen.values()]), self._slot[h.column[entry]]
-        amounts = total(slot, h.mean[entry], len(self.g))
-        g = self.g + h.mean[entry] @ self.G[slot]
+        mean = h.mean[entry] * ((sigma > 0) | (h.scale[entry] == 0))
+        amounts, g = total(slot, mean, len(self.g)), self.g + mean @ self.G[slot]
         slot, sigma = slot[sigma > 0], sigma[sigma > 0]
         values, vectors = np.linalg.eigh(sigma[:, None] * self.G[np.ix_(slot, slot)] * sigma)
         root = vectors.T * sigma / np.sqrt(1 + values.clip(0))[:, None]
@@ -143,11 +146,34 @@ class Pool:
                 chosen[best] = self.sigma_of(scores, best)
         return chosen
 
-    def totals(self, chosen: Chosen) -> tuple[float, float]:
+    def split(self, start: Chosen, allowed: Bools) -> dict[int, Floats]:
+        """Replace a hypothesis of many free amounts by smaller ones, where they are likelier."""
+        h, chosen = self.hypotheses, dict(start)
+        for k in [k for k, sigma in chosen.items() if np.count_nonzero(sigma) > 1]:
+            within = np.bincount(h.owner, ~np.isin(h.column, h.column[h.entries(k)]), len(h)) == 0
+            rest = {j: sigma for j, sigma in chosen.items() if j != k}
+            parts = self.add(rest, allowed & within & (self._sizes < self._sizes[k]))
+            if self.totals(parts, rest)[0] < self.totals(chosen, rest)[0]:
+                chosen = parts
+        return chosen
+
+    def spare(self, chosen: Chosen) -> dict[int, Floats]:
+        """A faulty device keeps those of its readings that the other meters closely confirm."""
+        h, spared, amounts = self.hypotheses, dict(chosen), self.given(chosen)[0]
+        for k in [k for k, sigma in chosen.items() if np.count_nonzero(sigma) > 1]:
+            slot = self._slot[h.column[h.entries(k)]]
+            W = self.given({j: sigma for j, sigma in chosen.items() if j != k})[2][:, slot]
+            G = self.G[np.ix_(slot, slot)] - W.T @ W
+            doubt = np.diag(np.linalg.inv(G + np.diag(chosen[k] ** -2))) ** 0.5
+            sound = (doubt < CONFIRMED) & (np.abs(amounts[slot]) < CONFIRMED * doubt)
+            spared[k] = chosen[k] * (~sound | sound.all())
+        return spared
+
+    def totals(self, chosen: Chosen, given: Chosen | None = None) -> tuple[float, float]:
         """-2 log posterior odds of the set, and their part that is no fall in the objective."""
         net = cost = 0.0
-        so_far: dict[int, Floats] = {}
-        for k, sigma in chosen.items():
+        so_far = dict(given or {})
+        for k, sigma in [pair for pair in chosen.items() if pair[0] not in so_far]:
             own = self.members == k
             scores = self.scores(so_far, own)
             net, cost = net + scores.net[own][0], cost + (scores.net + scores.fall)[own][0]
@@ -156,6 +182,8 @@ class Pool:
 
     def cause(self, k: int, sigma: Floats) -> Cause:
         cause = self.hypotheses.cause(k)
+        if cause.rejects:
+            cause = replace(cause, ids=tuple(compress(cause.ids, sigma > 0)))
         widens = cause.ids and not cause.rejects
         return replace(cause, widening=tuple(np.hypot(1, sigma).tolist())) if widens else cause
 
@@ -171,7 +199,8 @@ class Pool:
             return [], []
         eligible = np.ones(len(members), bool)
         (now, scored), amounts = self.odds(chosen, eligible), self.given(chosen)[0]
-        unclaimed, weighed, others = now < NOTABLE, [], []
+        unclaimed, weighed = now < NOTABLE, []
+        others: list[tuple[float, Floats]] = []
 
         def note(p: float, rest: Chosen, scores: Scores, k: int) -> Weighed:
             sigma = self.sigma_of(scores, k)
@@ -238,7 +267,7 @@ def evidence(
     tail = 2 * np.log(np.divide(sigma, scale, out=np.ones_like(scale), where=scale > 0))
     alone = np.log1p(sigma**2 * np.einsum("iaa->ia", G).clip(0)) + tail
     occam = ((np.log(grown) + tail - alone * h.evident[entry]).sum(axis=1)).clip(0)
-    possible = ((amount >= h.low[entry]) & (amount <= h.high[entry])).all(axis=1)
+    possible = np.asarray(((amount >= h.low[entry]) & (amount <= h.high[entry])).all(axis=1))
     return occam - fall, fall, possible, sigma
 
 
@@ -250,7 +279,7 @@ def promising(h: Hypotheses, g: Floats, variance: Floats, chosen: Chosen, pooled
     # Known amounts go together, and one that alone would do harm may not.
     known = np.bincount(h.owner, h.scale, len(h)) == 0
     paired = known & (np.diff(h.starts) > 1)
-    net = np.bincount(h.owner, np.where(known[h.owner], each, each.clip(max=1)), len(h))
+    net = total(h.owner, np.where(known[h.owner], each, each.clip(max=1)), len(h))
     first = h.starts[:-1][paired]
     apart = np.abs(np.sqrt(v[first]) - np.sqrt(v[first + 1])) ** 2
     net[paired] = 2 * (g[h.column[first]] - g[h.column[first + 1]]) + apart
@@ -294,4 +323,4 @@ def select(
             chosen = pool.add(pool.review(chosen, allowed, swap=True), allowed)
         if set(chosen) == before:
             break
-    return chosen
+    return pool.spare(pool.split(chosen, allowed))

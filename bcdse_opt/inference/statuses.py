@@ -13,10 +13,11 @@ from bcdse_opt.inference import statistics
 from bcdse_opt.inference.explanation import Cause, Weighed
 from bcdse_opt.inference.search import Found
 from bcdse_opt.measurements import table as kinds
-from bcdse_opt.measurements.readings import METER, SET_POINT, Readings
+from bcdse_opt.measurements.readings import METER, PSEUDO, SET_POINT, Readings
 from bcdse_opt.measurements.screening import likely_cause, oversized, stranded
 from bcdse_opt.network.changes import change_text
 from bcdse_opt.powerflow.zones import Supply
+from bcdse_opt.priors.loads import sizes_of
 from bcdse_opt.problem.snapshot import Snapshot
 from bcdse_opt.solvers.covariance import Covariance
 
@@ -24,6 +25,7 @@ STATUSES = labels(["ok", "ignored", "critical", "suspect", "rejected", "clipped"
 OK, IGNORED, CRITICAL, SUSPECT, REJECTED, CLIPPED = range(len(STATUSES))
 COLLAPSED = 0.8  # of the nominal voltage
 RIVAL, MOST_RIVALS = 0.05, 4  # that are named: the least probability, and their number
+SCATTERED = 2.0  # times the loads' usual spread
 OFF_NOMINAL = 5.0  # times the nominal load, which no season explains
 TOO_LARGE = "its unit (a factor of 1000?), or the nominal kW in the feeder"
 MOST_WARNINGS = 20  # about single readings; the residual table has them all
@@ -88,6 +90,13 @@ def judge(found: Found, solution: Solution, covariance: Covariance | None) -> St
     ]
     if (more := len(told) - MOST_WARNINGS) > 0:
         warnings.append(f"{more} more readings are in doubt: see the residuals")
+    if (wider := known.spreads.max()) > SCATTERED:
+        pulls = np.abs(solution.residual)[: len(known.spreads)] * (known.spreads == wider)
+        farthest = [readings.element[k] for k in np.argsort(-pulls)[:12] if origin[k] == PSEUDO]
+        warnings.append(
+            f"the meters refute the assumed loads as a whole, so their sigmas were multiplied by "
+            f"{wider:.2g}; the farthest off are {listing(farthest, 6)}"
+        )
     if (status[:count] >= REJECTED).any() and structure.options.taps == "fixed":
         held = "the taps are held at the feeder's positions: a wrong one would do this too"
         warnings += [held] * bool(len(structure.circuit.taps))
@@ -243,9 +252,8 @@ def _doubtful_directions(snapshot: Snapshot) -> list[str]:
     kept = blind[row] & supply.radial[port]
     covered, which = np.unique(port[kept], return_inverse=True)
     below = supply.zones(covered, np.arange(len(covered)), len(covered)).below
-    power, least = injections.nominal.real, np.zeros(len(injections.sign))
-    least[structure.pseudo.subject] = structure.pseudo.least / circuit.base_kva
-    export = (np.maximum(-power, least) * (guessed & (injections.sign < 0))) @ below
+    power, rating = injections.nominal.real, sizes_of(circuit, injections.nominal, 0).kw
+    export = (rating / circuit.base_kva * (guessed & (injections.sign < 0))) @ below
     demand = (power * (injections.sign > 0)) @ below
     doubtful = total(row[kept], (export > 0.5 * demand)[which] * 1.0, len(meters)) > 0
     if not doubtful.any():

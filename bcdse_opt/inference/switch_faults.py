@@ -129,8 +129,8 @@ class Switches:
             freed, held = [(law, np.ones(len(law)))], [(law, 1.0)]
         columns = builder.new_columns(4 * len(held[0][0])).reshape(2, 2, -1)
         for part, unit in enumerate((1, 1j)):
-            for law, sign in freed:
-                builder.on_laws(columns[0, part], law, unit * sign)
+            for laws, sign in freed:
+                builder.on_laws(columns[0, part], laws, unit * sign)
             for at, weight in held:
                 builder.on_rows(columns[1, part], 2 * at + part, weight)
         now = np.sum([state[at] * weight for at, weight in held], axis=0)

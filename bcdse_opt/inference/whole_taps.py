@@ -53,10 +53,11 @@ def integer_taps(
     backend: Backend, solution: Solution, covariance: Covariance, joint: bool
 ) -> tuple[Solution, TapEstimate]:
     """The solution at the most likely integers, or at the nearest ones if not `joint`."""
-    relaxed, snapshot = continuous_taps(solution, covariance), solution.snapshot
-    free = np.flatnonzero(np.isnan(snapshot.fixed_taps) & ~np.isnan(relaxed.position))
+    relaxed = continuous_taps(solution, covariance)
+    free = np.flatnonzero(np.isnan(solution.snapshot.fixed_taps) & ~np.isnan(relaxed.position))
     if not len(free):
         return solution, relaxed
+    snapshot = solution.snapshot
     low, high = backend.tap_bounds()
     low, high = np.ceil(low[free] - 1e-6), np.floor(high[free] + 1e-6)
     spread = covariance.tap_covariance[np.ix_(free, free)] + 1e-7 * np.eye(len(free))

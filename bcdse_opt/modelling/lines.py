@@ -19,13 +19,14 @@ from bcdse_opt.modelling.places import place
 
 @dataclass(frozen=True, eq=False)
 class Line:
-    """`drops = z_ohms @ currents`, over its energised conductors, from terminal 1 to terminal 2."""
+    """`drops = factor * z_ohms @ currents`, on its energised conductors, from terminal 1 to 2."""
 
     phases: tuple[str, ...]
-    z_ohms: Complexes
+    z_ohms: Complexes  # as recorded
     currents: tuple[Phasor, ...]  # amperes through the impedance, so without the charging current
     drops: tuple[Phasor, ...]  # volts
     laws: tuple[Any, ...]  # the rows of `voltage_drop` and `loop` that say so
+    factor: Any = 1.0  # its `line_factor`, where the impedance is doubted
 
     def __repr__(self) -> str:
         return f"Line(phases={self.phases}, z_ohms={self.z_ohms.round(4).tolist()})"
@@ -56,10 +57,12 @@ def _line(model: Any, name: str, members: list[tuple[str, Conductor]]) -> Line:
     z = [[dict(k.impedances).get(j.state, 0j) for j in conductors] for k in conductors]
     rows = [(name, phase, part) for phase in phases for part in ("re", "im")]
     families = [getattr(model, family, {}) for family in ("voltage_drop", "loop")]
+    factor = model.line_factor[name] if name in getattr(model, "line_factor", ()) else 1.0
     return Line(
         phases=phases,
         z_ohms=np.array(z) * volts / amperes,
         currents=tuple(x[k.state] * amperes for k in conductors),
         drops=tuple((x[k.start] - x[k.finish]) * volts for k in conductors),
         laws=tuple(family[row] for row in rows for family in families if row in family),
+        factor=factor,
     )

@@ -27,7 +27,7 @@ WILD = 5.0  # robust sigmas: a metered load further out counts as if it were the
 
 @dataclass(frozen=True)
 class Shifts:
-    """A row for each shift that some pseudo-measurement holds, then one for each district."""
+    """A row for each shift that some pseudo-measurement holds, then for each metered district."""
 
     readings: Readings
     state: Ints
@@ -56,13 +56,15 @@ class Beliefs:
     weight: Floats  # by group: the number of readings that its spread counts as
 
 
-def shift_rows(circuit: Circuit, pseudo: PseudoMeasurements) -> Shifts:
+def shift_rows(circuit: Circuit, pseudo: PseudoMeasurements, causes: Causes) -> Shifts:
     factors, terms = circuit.factors, Terms(circuit)
     every = factors.state[~np.isin(factors.family, (LINE, LINE_TYPE))]
     held = np.isin(every, pseudo.readings.quantities.a)
     state = every[held]
     level = np.intersect1d(factors.states(LEVEL)[:1], state)
-    sampled = np.intersect1d(factors.states(DISTRICT), state) if len(level) else level
+    metered = circuit.live[circuit.injection_states].copy()
+    metered[pseudo.subject[pseudo.form == SIZE]] = False
+    sampled = np.intersect1d(causes.district[metered], state) if len(level) else level
     terms.add(np.arange(len(state)), 1.0, state)
     for shift in (sampled, np.repeat(level, len(sampled))):
         terms.add(len(state) + np.arange(len(sampled)), 1.0, shift)
@@ -239,7 +241,9 @@ def _sample(
         mean = total(district, level / spread**2, len(states)) / precision
         sigma = precision**-0.5
     squares = np.square((level - mean[district]) / spread).sum()
-    return _Sample(np.nan_to_num(mean), sigma, squares, len(level) - np.count_nonzero(precision))
+    return _Sample(
+        np.nan_to_num(mean), sigma, squares, len(level) - int(np.count_nonzero(precision))
+    )
 
 
 def _held_voltage_sigmas(circuit: Circuit) -> Floats:

@@ -84,7 +84,9 @@ def with_factors(circuit: Circuit, options: Options) -> tuple[Circuit, Causes]:
     shares = np.full((3, len(element)), -1)
     shares[0, is_load], shares[1, together] = first[DISTRICT] + district, first[DEVICE] + device
     shares[2, solar] = first[SUN]
-    causes = Causes(*shares, line_type=np.where(line_type < 0, -1, first[LINE_TYPE] + line_type))
+    causes = Causes(
+        shares[0], shares[1], shares[2], np.where(line_type < 0, -1, first[LINE_TYPE] + line_type)
+    )
     return lengthened(circuit, factors, group, np.isin(family, (LINE_TYPE, LINE)) * 1.0), causes
 
 

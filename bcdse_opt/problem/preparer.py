@@ -189,7 +189,7 @@ class Preparer:
     def _new_structure(self, table: MeterTable, covered: Bools) -> Structure:
         circuit, meters, options = self._circuit, self._meters, self.options
         pseudo = pseudo_measurements(circuit, meters, covered, self._sizes, self._causes)
-        shifts, taps = shift_rows(circuit, pseudo), equipment.tap_priors(circuit)
+        shifts, taps = shift_rows(circuit, pseudo, self._causes), equipment.tap_priors(circuit)
         sources, held = equipment.source_priors(circuit, options)
         impedances = factors.impedance_priors(circuit, self._causes, {})
         steady = (sources, impedances, equipment.neutral_priors(circuit))

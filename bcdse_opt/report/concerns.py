@@ -43,7 +43,7 @@ def meter_rows(residuals: pd.DataFrame) -> pd.DataFrame:
 
 
 def distinct_findings(result: Tables) -> pd.DataFrame:
-    """Each once, as it was likeliest. `times` counts its snapshots, and the commonest come first."""
+    """Each once, as it was likeliest. `times` counts its snapshots, the commonest first."""
     findings, same = result.findings, ["kind", "element", "phase"]
     if "time" not in findings:
         return findings

@@ -81,8 +81,6 @@ def _start_cold(estimator: Estimator, chunk: Chunk) -> None:
     values, and any number that an edit read from it.
     """
     estimator.solution, first, anchor = None, chunk.moments[0].table, chunk.anchor
-    if estimator.backend is None and _same_readings(first, anchor):
-        return
     if estimator.options.solver == "hachtel" and estimator.options.edit is None:
         return
     try:

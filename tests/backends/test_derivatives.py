@@ -8,9 +8,10 @@ from cases import simulated, table
 from scipy import sparse
 
 import bcdse_opt as bo
-from bcdse_opt.estimation.estimator import Estimator
+from bcdse_opt.backends.direct import DirectBackend
 from bcdse_opt.io.meters.any_format import load_table
 from bcdse_opt.options import Options
+from bcdse_opt.problem.preparer import Preparer
 from bcdse_opt.solvers.nlp import Nlp
 
 STEP = 1e-6
@@ -69,7 +70,8 @@ def test_the_pyomo_model_with_edits(case, seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_direct_problem(case, seed):
     network, meters = case
-    backend, snapshot = Estimator(network, Options(solver="hachtel")).prepare(load_table(meters))
+    snapshot = Preparer(network, Options()).prepare(load_table(meters))
+    backend = DirectBackend(snapshot.structure)
     rng, start = np.random.default_rng(seed), backend.at_start(snapshot).state.view(float)
     free = backend.scale > 0
     x, direction = (

@@ -21,6 +21,9 @@ PUBLIC = {"ieee13": "13Bus/IEEE13Nodeckt.dss", "ieee123": "123Bus/IEEE123Master.
 THREE_LINES = bo.read_network(ROOT / "data" / "three_lines.json")
 
 
+TRUSTING = {"bad_data": "off", "records": "trust"}
+
+
 def variant(name, **settings):
     return partial(runpy.run_path(str(ROOT / "models" / f"{name}.py"))["edit"], **settings)
 
@@ -141,7 +144,7 @@ def test_correlated_loads_move_together_and_do_not_average_out(solver):
     meters = meters_of(("v", "v", "bus.head", "a", 7200, 10))
     found = []
     for edit in (None, variant("correlated_loads")):
-        model = bo.build_model(THREE_LINES, meters, edit=edit)
+        model = bo.build_model(THREE_LINES, meters, edit=edit, priors="thesis")
         bo.solve(model, solver=solver)
         doubt = bm.standard_deviation(model, bm.power(model, "source").real)
         before = pyo.value(model.p_kw["load.load3"])
@@ -175,14 +178,14 @@ def test_physical_bounds_stop_a_negative_load_and_an_overrated_pv(solver):
     assert powers(None)[0] == pytest.approx([-3, 104, -2], abs=0.01)
     found, binding = powers(variant("physical_bounds"))
     assert found == pytest.approx([0, 100, 0], abs=1e-4)
-    assert list(binding.component) == ["load_consumes", "pv_produces", "within_rating"]
+    assert list(binding.component.unique()) == ["load_consumes", "pv_produces", "within_rating"]
 
 
 def test_line_impedance_finds_a_line_that_is_longer_than_on_record(solver):
     first, *others = THREE_LINES.lines
     longer = replace(first, z_ohms=tuple(tuple(1.4 * z for z in row) for row in first.z_ohms))
     simulated = bo.simulate(replace(THREE_LINES, lines=(longer, *others)), vary=False, noise=False)
-    default = bo.estimate(THREE_LINES, simulated.meters, solver=solver, bad_data="off")
+    default = bo.estimate(THREE_LINES, simulated.meters, solver=solver, **TRUSTING)
     model = bo.build_model(THREE_LINES, simulated.meters, edit=variant("line_impedance"))
     result = bo.solve(model, solver=solver)
 
@@ -200,7 +203,7 @@ def test_student_t_heeds_a_gross_error_less_the_larger_it_is(solver):
         wrong = meters.copy()
         wrong.loc[name, "value"] += sigmas * wrong.sigma[name]
         with_it, without = (
-            bo.estimate(THREE_LINES, x.reset_index(), solver=solver, bad_data="off", edit=edit)
+            bo.estimate(THREE_LINES, x.reset_index(), solver=solver, edit=edit, **TRUSTING)
             for x in (wrong, meters.drop(name))
         )
         return volts_apart(with_it, without), with_it.residuals.set_index("id").normalised[name]

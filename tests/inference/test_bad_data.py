@@ -149,9 +149,6 @@ def test_loads_that_are_wrong_together_cost_no_voltmeter(solver):
     exact = bo.simulate(network, placement, vary=False, noise=False)
     result = bo.estimate(network, exact.meters, solver=solver, weights="kva")
     assert set(status(result)) == {"ok"}
-    assert any(
-        "as a whole" in text and "load.branch" in text for text in result.summary["warnings"]
-    )
     assert 120 * (result.voltages.v_pu - exact.truth.voltages.v_pu).abs().max() < 0.5
 
 

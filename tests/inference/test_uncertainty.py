@@ -44,7 +44,7 @@ def test_sigmas_equal_those_of_a_dense_inverse(solver):
     places = [("v", "bus.s"), ("v", "bus.e"), ("p", "line.a"), ("q", "line.a"), ("i", "line.b")]
     places += [(kind, f"load.{name}") for name in "me" for kind in "pq"]
     meters = table(*[(*at, "a", z, s) for at, z, s in zip(places, by_hand(x), sigma, strict=False)])
-    vague = {"source_sigma_pct": 1e5, "source_phase_sigma_pct": 0}
+    vague = {"source_sigma_pct": 1e5, "source_phase_sigma_pct": 0, "records": "trust"}
     result = bo.estimate(spur(), meters, solver=solver, **vague)
 
     slopes = np.column_stack([(by_hand(x + e) - by_hand(x - e)) / 2e-3 for e in 1e-3 * np.eye(5)])
@@ -175,11 +175,12 @@ def test_an_off_load_tap_is_estimated_when_named(solver):
 
 def test_advice_predicts_what_a_new_meter_does():
     network, meters, truth = simulated("three_lines", noise=False)
-    advice = bo.check(network, meters, advice=3).advice
+    exact = {"priors": "thesis", "bad_data": "off"}  # the others learn from the readings' scatter
+    advice = bo.check(network, meters, advice=3, **exact).advice
     assert advice.rms_sigma_volts.is_monotonic_decreasing
 
     def rms_sigma(meters):
-        found = bo.estimate(network, meters, solver="hachtel").voltages
+        found = bo.estimate(network, meters, solver="hachtel", **exact).voltages
         return np.sqrt(np.mean((120 * found.sigma_volts * found.v_pu / found.v_volts) ** 2))
 
     def with_voltmeter(bus):

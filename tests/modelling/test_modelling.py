@@ -109,7 +109,7 @@ def test_lines_hold_the_feeders_ohms_and_obey_them(solved):
     given = {f"line.{line.name}": line for line in bm.network(model).lines}
     for name, line in bm.lines(model).items():
         assert line.z_ohms == pytest.approx(np.array(given[name].z_ohms))
-        drops = line.z_ohms @ [current.value for current in line.currents]
+        drops = pyo.value(line.factor) * line.z_ohms @ [current.value for current in line.currents]
         assert [drop.value for drop in line.drops] == pytest.approx(drops, abs=1e-6)
         assert len(line.laws) == 2 * len(line.phases)
     assert list(bm.lines(model, "LINE.Ferry")) == ["line.ferry"]
@@ -143,7 +143,7 @@ def test_an_added_reading_acts_as_the_same_row_of_the_meter_table(solver, object
     expected = bo.estimate(THREE_LINES, meters.reset_index(), solver=solver, **options)
 
     model = bo.build_model(THREE_LINES, meters.drop(id).reset_index(), **options)
-    for name, assumed in expected.residuals.set_index("id").query("origin == 'pseudo'").iterrows():
+    for name, assumed in expected.residuals.set_index("id").query("origin != 'meter'").iterrows():
         model.value[name], model.sigma[name] = assumed.value, assumed.sigma
     volts = abs(bm.voltage(model, "bus2", "a"))
     bm.add_reading(model, id, volts, meters.value[id], meters.sigma[id], kind="mine")

@@ -76,13 +76,16 @@ def test_five_bus_solution():
     assert result.summary["losses_kw"] == pytest.approx(6330, abs=5)
 
 
+THESIS = {"priors": "thesis", "records": "trust"}
+
+
 def five_bus_flows():
     rows = [("p", f"line.{name}", "", 1e5 * line[3], 1e3) for name, line in FIVE_BUS_LINES.items()]
     return pd.DataFrame(rows, columns=["kind", "element", "phase", "value", "sigma"])
 
 
 def test_the_five_bus_sign_error_is_found_with_the_help_of_the_nominal_loads(solver):
-    result = bo.estimate(five_bus(), five_bus_flows(), solver=solver)
+    result = bo.estimate(five_bus(), five_bus_flows(), solver=solver, **THESIS)
     (rejected,) = result.residuals.query("status == 'rejected'").itertuples()
     assert rejected.element == "line.45"
     assert "reversed sign" in rejected.note
@@ -99,7 +102,7 @@ def test_the_five_bus_flows_alone_detect_the_sign_error_but_cannot_place_it():
     flows = five_bus_flows().eval("value = value / 3").assign(sigma=1e3 / 3**0.5)
     by_phase = [flows.assign(phase=phase) for phase in "abc"]
     meters = pd.concat([*by_phase, voltmeters.assign(sigma=1.0)], ignore_index=True)
-    doubts = {f"{what}_error_pct": 1e5 for what in ("load", "ratio", "generator")}
+    doubts = {f"{what}_error_pct": 1e5 for what in ("load", "ratio", "generator")} | THESIS
     result = bo.estimate(five_bus(), meters, solver="hachtel", bad_data="flag", **doubts)
     assert result.summary["objective"] > result.summary["chi2_threshold"]
     size = (

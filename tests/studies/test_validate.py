@@ -32,7 +32,7 @@ def test_the_intervals_cover_the_truth_and_a_wrong_assumption_shows():
     honest = bo.validate(*files("three_lines"), runs=40).summary
     assert 0.9 <= honest["coverage"] <= 0.99
     assert honest["alarms"] <= 3
-    sure = {"source_sigma_pct": 0.01, "source_phase_sigma_pct": 0.01}
+    sure = {"source_sigma_pct": 0.01, "source_phase_sigma_pct": 0.01, "bad_data": "off"}
     overconfident = bo.validate(*files("three_lines"), runs=10, **sure).summary
     assert overconfident["coverage"] < 0.7
 

@@ -91,7 +91,8 @@ class ModelBackend:
         if failure := answer.failure or explaining.unmet(program, answer):
             answer = replace(answer, failure=failure + self._explanation(program, answer))
         rounded = last is not None and (last.program.free > program.free)[self.variables.taps].any()
-        return self._solution(snapshot, Attempt(program, answer, last if rounded else None))
+        relaxed = last if rounded else last and last.relaxed
+        return self._solution(snapshot, Attempt(program, answer, relaxed))
 
     def at_start(self, snapshot: Snapshot, warm: Solution | None = None) -> Solution:
         return self._solution(snapshot, _unsolved(self._program(snapshot, warm)))

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bcdse_opt.arrays import Floats
 from bcdse_opt.errors import nearest
 from bcdse_opt.io.meters import spellings
 from bcdse_opt.io.meters.ids import default_ids, number_repeats, repeats
@@ -205,7 +204,7 @@ class TableBuilder:
         self._refuse_text(chunk, "value", bad & ~excluded)
         return np.where(bad | excluded, np.nan, numbers.value)
 
-    def _sigmas(self, chunk: Chunk, readings: Readings) -> tuple[Floats, Floats]:
+    def _sigmas(self, chunk: Chunk, readings: Readings) -> tuple[NDArray[np.float64], ...]:
         stated: dict[str, Numbers] = {
             name: read_numbers(chunk.columns[name], self._decimal, percent=name.endswith("pct"))
             for name in ACCURACY_COLUMNS

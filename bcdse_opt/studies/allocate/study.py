@@ -18,7 +18,7 @@ from bcdse_opt.options import Options
 from bcdse_opt.powerflow.controls import build_controls
 from bcdse_opt.powerflow.metered_loads import weighted_powers
 from bcdse_opt.powerflow.zones import Supply
-from bcdse_opt.problem.preparer import Preparer
+from bcdse_opt.problem.preparer import Preparer, collapsed
 from bcdse_opt.report.tables import TABLES
 from bcdse_opt.results.layout import Layout
 from bcdse_opt.results.result import Result
@@ -55,7 +55,7 @@ def _allocate(preparer: Preparer, table: MeterTable) -> Result:
     circuit, state = snapshot.circuit, allocation.state
     with timed(seconds, "tables"):
         residuals = _residuals(allocated)
-        if not allocation.converged:
+        if not allocation.converged or collapsed(circuit, state):
             raise EstimationError(_failure(residuals))
         voltages, branches, loads, totals = Layout(circuit).state_tables(state, snapshot.closed)
         controls = build_controls(circuit, np.ones(len(allocation.power)))

@@ -38,7 +38,9 @@ class Placement:
         derived = sigma_from_accuracy(
             table.kind, value, self.error_pct, self.offset, table.per_unit
         )
-        derived = of_apparent_power(replace(table, value=value, sigma=derived), self.error_pct)
+        derived = of_apparent_power(
+            replace(table, value=value.astype(float), sigma=derived), self.error_pct
+        )
         return np.where(np.isnan(self.sigma), derived, self.sigma)
 
 
