@@ -110,6 +110,7 @@ def within_bands(
     sigma[rows] *= RELEASED
     if not len(rows) or (freed := backend.solve(replace(snapshot, sigma=sigma), solution)).failure:
         return solution, taps
+    freed = replace(freed, degrees_of_freedom=freed.degrees_of_freedom - len(rows))
     return freed, replace(taps, history=taps.history + freed.history)
 
 

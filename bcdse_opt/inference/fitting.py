@@ -16,6 +16,7 @@ from bcdse_opt.inference.statistics import misfits
 from bcdse_opt.measurements.readings import METER, SET_POINT
 from bcdse_opt.measurements.screening import stranded
 from bcdse_opt.priors.beliefs import OF_SHAPE, OF_SIZE
+from bcdse_opt.priors.factors import LINE
 from bcdse_opt.priors.loads import GIVE_SHAPE, GIVE_SIZE, SHAPE, SIZE
 from bcdse_opt.problem.preparer import collapsed, with_tap_rows
 from bcdse_opt.problem.snapshot import Snapshot
@@ -87,7 +88,8 @@ def fit(pose: Poser, explanation: Explanation, adapt: bool, start: Solution | No
     squares = solution.objective
     if posed.structure.options.objective != "wls":
         squares = float(np.square(solution.residual).sum())
-    upright = not collapsed(posed.circuit, solution.state)
+    factors = solution.state[posed.circuit.factors.states(LINE)].real
+    upright = not collapsed(posed.circuit, solution.state) and bool((factors > 0).all())
     found = replace(found, sound=upright and squares < GROSS + 3 * solution.degrees_of_freedom)
     if adapt and posed.beliefs is not None and posed.beliefs.group.any():
         found, squares = _with_fitted_spreads(found)

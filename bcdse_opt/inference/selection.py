@@ -25,6 +25,7 @@ from bcdse_opt.inference.hypotheses import Hypotheses
 
 NOTABLE = 7.0  # on the scale of the objective: odds of 3 %
 QUOTA = 10  # of each kind, taken into the pool at a time
+RIVALS, MOST_CHALLENGED = 4, 30  # of each kind for one cause; and the causes that get any
 MOST_GENERATIONS = 15
 MOST_POOLED = 1500  # columns
 HOPEFUL = 0.7  # of a rough variance
@@ -271,7 +272,9 @@ def evidence(
     return occam - fall, fall, possible, sigma
 
 
-def promising(h: Hypotheses, g: Floats, variance: Floats, chosen: Chosen, pooled: Ints) -> Ints:
+def promising(
+    h: Hypotheses, g: Floats, variance: Floats, chosen: Chosen, pooled: Ints, quota: int
+) -> Ints:
     """The best few of each kind outside the pool, as if all columns were independent."""
     entry, v = np.arange(len(h.column))[:, None], HOPEFUL * variance[h.column]
     each, _, possible, _ = evidence(h, entry, g[h.column, None], v[:, None, None])
@@ -288,7 +291,7 @@ def promising(h: Hypotheses, g: Floats, variance: Floats, chosen: Chosen, pooled
     hopeful = np.flatnonzero(net < NOTABLE)
     hopeful = hopeful[np.lexsort((net[hopeful], h.kind[hopeful]))]
     rank = np.arange(len(hopeful)) - np.searchsorted(h.kind[hopeful], h.kind[hopeful])
-    return hopeful[rank < QUOTA + 2 * len(chosen)]
+    return hopeful[rank < quota]
 
 
 def select(
@@ -302,24 +305,25 @@ def select(
     h = pool.hypotheses
     of_records = np.bincount(h.owner, h.scale, len(h)) == 0
 
-    def grow(given: Chosen, among: Bools) -> bool:
-        if len(pool.columns) > MOST_POOLED:
-            return False
-        g = multipliers(pool.columns, pool.given(given)[0])
-        more = promising(h, g, variance, given, np.union1d(pool.members, np.flatnonzero(~among)))
-        subjects = h.subject[more]
-        pool.extend(np.union1d(more, np.flatnonzero(np.isin(h.subject, subjects[subjects >= 0]))))
-        return len(more) > 0
+    def grow(given: Chosen, among: Bools, quota: int) -> None:
+        if len(pool.columns) < MOST_POOLED:
+            g = multipliers(pool.columns, pool.given(given)[0])
+            passed = np.r_[pool.members, np.flatnonzero(~among)]
+            more = promising(h, g, variance, given, passed, quota)
+            if len(more):
+                subjects = h.subject[more]
+                pool.extend([*more, *np.flatnonzero(np.isin(h.subject, subjects[subjects >= 0]))])
 
-    chosen = pool.add(pool.review(start, allowed, swap=False), allowed)
+    chosen, challenged = pool.add(pool.review(start, allowed, swap=False), allowed), set(start)
     for _ in range(MOST_GENERATIONS):
         before = set(chosen)
-        if grow(chosen, allowed):
-            chosen = pool.add(chosen, allowed)
+        grow(chosen, allowed, QUOTA + 2 * len(chosen))
+        chosen = pool.add(chosen, allowed)
         if set(chosen) == before:
-            # A blamed reading hides the record that would explain it as well.
-            if len(records := {k: x for k, x in chosen.items() if of_records[k]}) < len(chosen):
-                grow(records, of_records)
+            # A cause hides whatever would explain the same misfit, so rivals are sought without it.
+            for k in sorted(before - challenged, key=lambda k: of_records[k])[:MOST_CHALLENGED]:
+                grow({j: x for j, x in chosen.items() if j != k}, allowed, RIVALS)
+            challenged |= before
             chosen = pool.add(pool.review(chosen, allowed, swap=True), allowed)
         if set(chosen) == before:
             break

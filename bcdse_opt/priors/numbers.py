@@ -68,6 +68,6 @@ RATES = {
     "switch": Rate(0.01, 0.5),
     "phase": Rate(0.02, 0.1),
     "tap": Rate(0.02, 0.1),
-    "impedance": Rate(0.005, 0.2),
+    "impedance": Rate(0.002, 0.2),
     "assumption": Rate(0.01, 10.0),  # the heavy tail of a load or of any other prior
 }
