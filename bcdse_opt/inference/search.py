@@ -40,16 +40,18 @@ class Found:
 def search(pose: Poser, records: Network | None, adapt: bool, strict: bool) -> Found:
     """The most promising topology goes first. `records` and `strict` are those of `propose`."""
     best = first = _Track(pose, Explanation(), records, adapt, strict)
-    tracks = {first.best.explanation.switched: first}
+    tracks, trials = {first.best.explanation.switched: first}, 0
     while waiting := [x for x in tracks.values() if x.may_beat(best)]:
         track = min(waiting, key=lambda x: x.best.score)
-        proposal = track.advance()
+        track.advance()
         best = min(tracks.values(), key=lambda x: x.best.score)
         if track is best and (track.rounds == 1 or track.done):
-            for odds, start in proposal.switchings():
-                if start.switched not in tracks and len(tracks) < MOST_TOPOLOGIES:
-                    tracks[start.switched] = _Track(pose, start, records, adapt, strict)
-                    tracks[start.switched].hope = track.best.score + odds
+            for odds, start in track.switchings():
+                old = tracks.get(start.switched)
+                if (old is None or (odds < 0 and not old.rounds)) and trials < MOST_TOPOLOGIES:
+                    trials += 1
+                    new = tracks[start.switched] = _Track(pose, start, records, adapt, strict)
+                    new.hopeful = odds < 0
             best = min(tracks.values(), key=lambda x: x.best.score)
     if not best.best.score < COLLAPSE:
         # What the feeder cannot carry is refuted, though no other meter says so.
@@ -70,16 +72,22 @@ class _Track:
         self._pose, self._records, self._adapt, self._strict = pose, records, adapt, strict
         self.best = self._last = fit(pose, start, adapt)
         self.rounds, self.done, self._misses = 0, False, 0
-        self.hope = np.inf  # the score that the multipliers foretold
+        self.hopeful = False  # the multipliers foretold that it would win
+        self._near: Proposal | None = None  # the last one made at the best estimate so far
         self._seen = {start}
         self._proposed: dict[Explanation, Proposal] = {}
 
     def may_beat(self, leader: _Track) -> bool:
-        hope = self.hope if self.rounds < MOST_MISSES else np.inf
-        near = min(self.best.score - WITHIN_REACH, hope) < leader.best.score
-        return not self.done and (self is leader or near)
+        near = self.best.score < leader.best.score + WITHIN_REACH
+        hopeful = self.hopeful and self.rounds < MOST_MISSES
+        return not self.done and (self is leader or near or hopeful)
 
-    def advance(self) -> Proposal:
+    def switchings(self) -> list[tuple[float, Explanation]]:
+        """Each proposal gives them once."""
+        near, self._near = self._near, None
+        return near.switchings() if near else []
+
+    def advance(self) -> None:
         last = self._last
         point = last.solution if last.sound else tempered(last)
         # A fault makes the loads seem to scatter more, so it is first sought at the usual spread.
@@ -91,6 +99,7 @@ class _Track:
             self._proposed[proposal.explanation] = proposal
             if proposal.explanation not in self._seen:
                 break
+        self._near = proposal if last is self.best else self._near
         if proposal.explanation == last.explanation and not last.sound:
             # Nothing is to blame, so the solve may only have lost its way.
             again = fit(self._pose, last.explanation, self._adapt, point)
@@ -103,7 +112,6 @@ class _Track:
             self._misses = 0 if self._last.score < self.best.score else self._misses + 1
             self.best = self.best if self._misses else self._last
             self.done = self._misses >= MOST_MISSES and self.best.score < COLLAPSE
-        return proposal
 
     def found(self) -> Found:
         kept = self._proposed.get(self.best.explanation)

@@ -21,7 +21,7 @@ from scipy import special
 
 from bcdse_opt.arrays import Bools, Floats, Ints, total
 from bcdse_opt.inference.explanation import Cause, Weighed
-from bcdse_opt.inference.hypotheses import Hypotheses
+from bcdse_opt.inference.hypotheses import KINDS, Hypotheses
 
 NOTABLE = 7.0  # on the scale of the objective: odds of 3 %
 QUOTA = 10  # of each kind, taken into the pool at a time
@@ -327,4 +327,11 @@ def select(
             chosen = pool.add(pool.review(chosen, allowed, swap=True), allowed)
         if set(chosen) == before:
             break
+    # Several odd loads can stand in for one wrong record, which no single swap would show.
+    plain = allowed & (h.kind != KINDS.index("assumption"))
+    if len(other := {k: x for k, x in chosen.items() if plain[k]}) < len(chosen) - 1:
+        grow(other, plain, RIVALS)
+        for among in (plain, allowed):
+            other = pool.add(pool.review(pool.add(other, among), among, swap=True), among)
+        chosen = min(chosen, other, key=lambda x: pool.totals(x)[0])
     return pool.spare(pool.split(chosen, allowed))
