@@ -21,6 +21,8 @@ _EXPORTS = {
     "read_pandapower_measurements": "io.meters.pandapower",
     "read_result": "results.opening",
     "write_network": "io.feeders.any_format",
+    "calibrate": "calibration.study",
+    "Calibration": "calibration.outcome",
     "check": "studies.check",
     "compare": "studies.compare",
     "power_flow": "studies.power_flow",

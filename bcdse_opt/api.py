@@ -55,7 +55,7 @@ def build_model(network: Any, meters: Any, **options: Any) -> ConcreteModel:
             "time, or give your edit to estimate(..., edit=function)"
         )
     network = read_network(network)
-    found = Estimator(network, chosen).explain(table)
+    found = Estimator(network, chosen).explain(table, *table.times)
     model = model_of(found.fit.opened(found.fit.spreads), (network, found))
     if chosen.edit is not None:
         chosen.edit(model)

@@ -56,6 +56,7 @@ class Options:
 
     edit: Callable[[Any], object] | None = None  # called with the Pyomo model before solving
     progress: Callable[[str], object] | None = None  # told each stage as it begins
+    calibration: Any = None  # what `calibrate` returned, or the folder that it was saved in
 
     def __post_init__(self) -> None:
         for name, allowed in CHOICES.items():

@@ -52,6 +52,7 @@ _METHOD = (
     Flag("estimate_taps", str | None, "Taps beside the automatic ones.", "", "NAME,...|all"),
     Flag("bad_data", Literal["reject", "clip", "flag", "off"], "What to do with a gross error."),
     Flag("records", Literal["doubt", "trust"], "Trust takes the feeder file as exact."),
+    Flag("calibration", Path | None, "Use what bcdse calibrate learnt.", metavar="DIR"),
     Flag("uncertainty", bool, "Give each quantity a sigma."),
     Flag("voltage_limits", tuple[float, float], "In per unit.", metavar="LOW HIGH"),
     Flag("max_iterations", int, "Of one solve.", metavar="N"),

@@ -14,15 +14,17 @@ from bcdse_opt.backends.solution import Backend, Solution
 from bcdse_opt.collector import no_collection
 from bcdse_opt.errors import EstimationError, listing
 from bcdse_opt.estimation import confirming
-from bcdse_opt.estimation.posing import Variants
+from bcdse_opt.estimation.posing import Variants, known_broken
 from bcdse_opt.inference import findings, observability, statistics, statuses, trust, uncertainty
 from bcdse_opt.inference.explanation import Explanation
 from bcdse_opt.inference.fitting import fit
 from bcdse_opt.inference.search import Found, search
 from bcdse_opt.inference.whole_taps import TapChooser, TapEstimate, continuous_taps, integer_taps
+from bcdse_opt.io.calibration_file import calibrated
 from bcdse_opt.measurements.table import MeterTable
 from bcdse_opt.network.network import Network
 from bcdse_opt.options import Options
+from bcdse_opt.priors.learnt import hour_of
 from bcdse_opt.problem.preparer import Preparer
 from bcdse_opt.problem.snapshot import Snapshot, Structure
 from bcdse_opt.results.layout import Layout, findings_table
@@ -36,22 +38,25 @@ class Estimator:
     """Estimates snapshots of one feeder, one at a time."""
 
     def __init__(self, network: Network, options: Options) -> None:
+        options = calibrated(options)
         self.network, self.options = network, options
         self.preparer = Preparer(network, options)
         self.backend: Backend | None = None
         self.solution: Solution | None = None  # the last one, with continuous taps
         self.final: Solution | None = None  # and as it was reported
         self.built_from: MeterTable | None = None  # the readings that the backend first had
-        self._variants = Variants(self.preparer)
+        self.variants = Variants(self.preparer)
         self._structure: Structure | None = None
         self._recorded: Structure | None = None  # the last one with nothing in doubt
         self._layout: Layout | None = None
         self._searched: Solution | None = None  # the last one of the search
         self._seconds: dict[str, float] = {}
 
-    def run(self, table: MeterTable, choose_taps: TapChooser | None = None) -> Result:
+    def run(
+        self, table: MeterTable, choose_taps: TapChooser | None = None, time: object = None
+    ) -> Result:
         """Estimate one snapshot, or raise EstimationError."""
-        options, found = self.options, self.explain(table)
+        options, found = self.options, self.explain(table, time)
         if options.edit is not None:
             opened = found.fit.opened(found.fit.spreads)
             return self.finish_edited(self.backend_for(opened), opened, found, choose_taps)
@@ -69,24 +74,26 @@ class Estimator:
                 )
         return self._finish(found, choose_taps)
 
-    def explain(self, table: MeterTable) -> Found:
+    def explain(self, table: MeterTable, time: object = None) -> Found:
         """What is likeliest to be wrong, and the least-squares estimate with that mended."""
         options, self._seconds = self.options, {}
+        hour = hour_of(time) if options.calibration else None
         with self._stage("prepare"):
-            first = self.preparer.prepare(table)
+            first = self.preparer.prepare(table, None, hour)
         if len(table) and np.isnan(table.value).all():
             raise EstimationError("no meter reported")
         if first.structure is not self._recorded:
             with self._stage("build"):
-                self._recorded = self._variants.solver(first.structure).structure
+                self._recorded = self.variants.solver(first.structure).structure
         last, self.solution = self._searched if self.solution else None, None
-        pose = self._variants.poser(table, first, last)
+        pose = self.variants.poser(table, first, last, hour)
         records = self.preparer.network if options.records == "doubt" else None
         rejects = options.bad_data in ("reject", "clip")
         adapt = options.priors == "field" and options.pseudo_measurements
         with self._stage("search"):
             if rejects or records is not None:
-                found = search(pose, records, adapt, strict=options.priors == "field")
+                start = known_broken(first, options.calibration)
+                found = search(pose, records, adapt, options.priors == "field", start)
             else:
                 found = Found(fit(pose, Explanation(), adapt and options.bad_data != "off"))
             if not rejects:

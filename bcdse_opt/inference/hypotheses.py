@@ -123,13 +123,15 @@ class Builder:
         self._count += len(sizes)
         self._population[KINDS.index(kind)] += population
 
-    def finish(self) -> Hypotheses:
+    def matrix(self) -> sparse.csr_array:
         column, row, value = map(np.concatenate, zip(*self._terms, strict=True))
+        return sparse.csr_array((value, (column, row)), shape=(self._columns, self._size))
+
+    def finish(self) -> Hypotheses:
         kind, share, subject, sizes = map(np.concatenate, zip(*self._heads, strict=True))
         entries = map(np.concatenate, zip(*self._entries, strict=True))
         baseline = np.zeros(self._columns)
         for undone, amount in self._undo:
             baseline[undone] = amount
-        columns = sparse.csr_array((value, (column, row)), shape=(self._columns, self._size))
         heads = (kind, share, subject, self._population, offsets(sizes))
-        return Hypotheses(columns, baseline, *heads, *entries, self._makers)  # type: ignore[call-arg, arg-type]
+        return Hypotheses(self.matrix(), baseline, *heads, *entries, self._makers)  # type: ignore[call-arg, arg-type]

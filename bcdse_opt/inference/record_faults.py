@@ -108,6 +108,12 @@ def _add_taps(builder: Builder, records: Network, point: Solution) -> None:
     elements, which, law, slope = tap_terms(circuit, point.state)
     columns = builder.new_columns(len(elements))
     builder.on_laws(columns[which], law, slope)
+    add_tap_hypotheses(builder, records, circuit, elements, columns)
+
+
+def add_tap_hypotheses(
+    builder: Builder, records: Network, circuit: Circuit, elements: Ints, columns: Ints
+) -> None:
     place = (elements - len(records.sources) - len(records.lines)).tolist()
     recorded, present = (
         np.array([off_load_tap(network.transformers[k]) for k in place])
@@ -156,11 +162,12 @@ def phase_taps(circuit: Circuit) -> tuple[Ints, Ints]:
 
 
 def add_phase_columns(
-    builder: Builder, point: Solution, row: Ints, port: Ints, nodes: Ints
+    builder: Builder, point: Solution, row: Ints, port: Ints, nodes: Ints, rises: Ints | None = None
 ) -> Ints:
     """A column for each port on each phase. That of the phase it is on is empty.
 
-    All that lies beyond turns with its new phase, and so sees only a change of magnitude.
+    All that lies beyond turns with its new phase, and so sees only a change of magnitude. That
+    change goes in the columns `rises` instead, for one per unit, if they are given.
     """
     structure, state = point.snapshot.structure, point.state
     circuit, laws, meters = structure.circuit, structure.laws, structure.meters
@@ -174,6 +181,10 @@ def add_phase_columns(
     builder.on_laws(columns.ravel(), np.repeat(here, 3), -np.repeat(current, 3))
     builder.on_laws(columns.ravel(), nodes.ravel(), (current[:, None] * ratio / (1 + rise)).ravel())
 
+    if rises is not None:
+        rise = 1.0 * (nodes != here[:, None])
+    rises = columns if rises is None else rises
+
     tap_of = np.full(len(circuit.elements) + 1, -1)
     tap_of[element] = np.arange(len(port))
     n = len(circuit.nodes)
@@ -185,18 +196,23 @@ def add_phase_columns(
     )
     for phase in range(3):
         term = laws.value[entry] * state[here[tap]] * rise[tap, phase]
-        builder.on_laws(columns[tap, phase], laws.row[entry], term)
+        builder.on_laws(rises[tap, phase], laws.row[entry], term)
         on = tap_of[meters.element[seen]]
-        builder.on_rows(columns[on, phase], row[seen], point.estimate[seen] * rise[on, phase])
+        builder.on_rows(rises[on, phase], row[seen], point.estimate[seen] * rise[on, phase])
     return columns
 
 
 def _add_phases(builder: Builder, made: Sequence[Change], point: Solution, row: Ints) -> None:
     circuit = point.snapshot.circuit
     port, nodes = phase_taps(circuit)
-    if not len(port):
-        return
-    columns = add_phase_columns(builder, point, row, port, nodes)
+    if len(port):
+        columns = add_phase_columns(builder, point, row, port, nodes)
+        add_phase_hypotheses(builder, made, circuit, port, columns)
+
+
+def add_phase_hypotheses(
+    builder: Builder, made: Sequence[Change], circuit: Circuit, port: Ints, columns: Ints
+) -> None:
     names, terminal = circuit.names[circuit.ports.element[port]], circuit.ports.terminal[port]
     moved = {change.element: int(change.recorded) for change in made if change.kind == "phase"}
     present = circuit.nodes.number[circuit.ports.node[port]]

@@ -37,9 +37,15 @@ class Found:
         return made + [weighed.get(cause) or Weighed(cause, 0.5, True) for cause in causes]
 
 
-def search(pose: Poser, records: Network | None, adapt: bool, strict: bool) -> Found:
+def search(
+    pose: Poser,
+    records: Network | None,
+    adapt: bool,
+    strict: bool,
+    start: Explanation | None = None,
+) -> Found:
     """The most promising topology goes first. `records` and `strict` are those of `propose`."""
-    best = first = _Track(pose, Explanation(), records, adapt, strict)
+    best = first = _Track(pose, start or Explanation(), records, adapt, strict)
     tracks, trials = {first.best.explanation.switched: first}, 0
     while waiting := [x for x in tracks.values() if x.may_beat(best)]:
         track = min(waiting, key=lambda x: x.best.score)

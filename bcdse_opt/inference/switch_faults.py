@@ -15,10 +15,9 @@ from bcdse_opt.inference.explanation import Cause
 from bcdse_opt.inference.hypotheses import Builder
 from bcdse_opt.measurements.screening import stranded
 from bcdse_opt.network import topology
-from bcdse_opt.network.changes import Change, is_switch
+from bcdse_opt.network.changes import Change, is_open, is_switch
 from bcdse_opt.network.circuit import Circuit
 from bcdse_opt.network.conditioning import DEAD
-from bcdse_opt.network.elements import Line
 from bcdse_opt.problem.snapshot import Snapshot
 
 NEAREST = 2  # switches above a dead voltmeter that are tried open
@@ -38,11 +37,11 @@ class Switches:
         self.lines = {
             k: line
             for k, line in enumerate(circuit.network.lines, first)
-            if (_is_open(line) or is_switch(line)) and line.kind == "line" and k not in given
+            if (is_open(line) or is_switch(line)) and line.kind == "line" and k not in given
         }
         mine = np.isin(element, list(self.lines))
         self.ends = dict(zip(element[mine].tolist(), np.c_[a, b][mine].tolist(), strict=True))
-        self.open = [k for k in self.ends if _is_open(self.lines[k])]
+        self.open = [k for k in self.ends if is_open(self.lines[k])]
         self.closed = [k for k in self.ends if circuit.carries[k]]
         self._above = {  # the switch that feeds each bus that one does
             child: k
@@ -144,8 +143,3 @@ class Switches:
         pairs, pair = np.unique(np.minimum(a, b) * size + np.maximum(a, b), return_inverse=True)
         looped = topology.on_loops(size, *np.divmod(pairs, size))[pair]
         return np.intersect1d(element[looped], self.closed).tolist()
-
-
-def _is_open(line: Line) -> bool:
-    opened = {conductor for _, conductor in line.open_ends}
-    return not line.enabled or len(opened) == len(line.from_nodes)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bcdse_opt.arrays import Ints, Labels, labels
 from bcdse_opt.measurements import quantities
@@ -29,6 +31,17 @@ class Readings:
 
     def __len__(self) -> int:
         return len(self.origin)
+
+    @cached_property
+    def places(self) -> Labels:
+        """A name for each that outlasts the meter table's ids, such as `line.l1:1:a:p`."""
+        parts = pd.DataFrame(
+            {x: getattr(self, x) for x in ("element", "terminal", "phase", "kind")}
+        )
+        names = labels([":".join(map(str, row)) for row in parts.to_numpy().tolist()])
+        names = np.where(self.origin == METER, names, self.id)
+        repeat = pd.Series(names).groupby(names).cumcount().to_numpy()
+        return np.where(repeat > 0, names + labels([f"#{k + 1}" for k in repeat]), names)
 
 
 def assumed(

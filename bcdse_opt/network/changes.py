@@ -30,7 +30,7 @@ class Change:
     | capacitor | 1 closed, 0 open | the node of one phase, or 0 for all |
     | phase | the node | the terminal |
     | tap | winding 1's off-load tap, per unit | |
-    | impedance | 1, and the factor on a line's | |
+    | impedance | ohms of a line's first conductor; only their ratio counts | |
     | magnetising | a transformer's magnetising current, percent | |
     | regulator | the set point, in the relay's volts | the tap changer, from 0 |
     """
@@ -65,7 +65,8 @@ def changed(element: Element, change: Change) -> Element:
             opened = tuple((2, k + 1) for k in range(len(element.from_nodes)))
             return replace(element, enabled=True, open_ends=() if change.actual else opened)
         case "impedance", Line():
-            z = tuple(tuple(x * change.actual for x in row) for row in element.z_ohms)
+            factor = change.actual / change.recorded
+            z = tuple(tuple(x * factor for x in row) for row in element.z_ohms)
             return replace(element, z_ohms=z)
         case "capacitor", Shunt() if change.part:
             y = tuple(
@@ -113,6 +114,28 @@ def _moved(element: Line | Transformer | Load | Generator, change: Change) -> El
     return replace(element, branches=tuple((node(a), node(b)) for a, b in element.branches))
 
 
+def on_record(element: Element, change: Change) -> float | None:
+    """What the element now has for the record that a change is about; None if it has none."""
+    match change.kind, element:
+        case "switch", Line():
+            return float(not is_open(element))
+        case "impedance", Line():
+            return abs(element.z_ohms[0][0])
+        case "capacitor", Shunt():
+            rows = zip(element.nodes, element.y_siemens, strict=True)
+            return float(element.closed and any(any(y) for n, y in rows if change.part in (0, n)))
+        case "tap", Transformer():
+            return off_load_tap(element)
+        case "magnetising", Transformer():
+            return element.magnetising_pct
+        case "regulator", Transformer() if change.part < len(element.taps):
+            control = element.taps[change.part].control
+            return control and control.volts
+        case "phase", Line() | Transformer() | Load() | Generator():
+            return change.actual if _moved(element, change) == element else change.recorded
+    return None
+
+
 def change_text(change: Change) -> str:
     """What holds in the field, as in 'line.sw7 closed'."""
     name, actual = change.element, change.actual
@@ -125,6 +148,11 @@ def change_text(change: Change) -> str:
         case "phase":
             return f"{name} on phase {phase_name(int(actual))}"
     return f"{name} with its {change.kind} at {actual:.4g}"
+
+
+def is_open(line: Line) -> bool:
+    opened = {conductor for _, conductor in line.open_ends}
+    return not line.enabled or len(opened) == len(line.from_nodes)
 
 
 def is_switch(line: Line) -> bool:

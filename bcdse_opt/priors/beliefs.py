@@ -7,7 +7,7 @@ They are a sample of the others, and so tell of each district's level and of the
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from bcdse_opt.network.circuit import Circuit
 from bcdse_opt.options import Options
 from bcdse_opt.priors import numbers
 from bcdse_opt.priors.factors import DEVICE, DISTRICT, LEVEL, LINE, LINE_TYPE, SUN, Causes
+from bcdse_opt.priors.learnt import Habits
 from bcdse_opt.priors.loads import BALANCE, CIRCULATING, SHAPE, SIZE, PseudoMeasurements, Sizes
 
 FIXED, OF_SIZE, OF_SHAPE = range(3)  # which spread a row's sigma is in proportion to
@@ -41,7 +42,8 @@ class Guess:
     kva: Complexes  # with users' signs
     metered: Bools  # its P is
     level: float  # of the unmetered loads, against their nominal kW
-    spread: Floats | None = None  # learnt from history, as a share of its kW; else NaN
+    habits: Habits | None = None
+    hour: int | None = None
 
 
 @dataclass(frozen=True)
@@ -88,13 +90,16 @@ def beliefs(
     load_pct, ratio_pct, generator_pct = _accuracies(options)
     gross = max(abs(guess.level), numbers.LEAST_LEVEL)
     spread = _spreads(circuit, sizes, guess, gross, load_pct)
-    sample = _sample(circuit, causes, sizes, guess, spread)
+    habits, usual = guess.habits, np.zeros(len(spread))
+    if habits is not None and guess.hour is not None:
+        usual = habits.hourly[:, guess.hour]
+    sample = _sample(circuit, causes, sizes, replace(guess, kva=guess.kva - usual), spread)
     weight = np.array([np.inf, numbers.SPREAD_WEIGHT + sample.count, numbers.SPREAD_WEIGHT])
     unit = gross
     if load_pct is None:
         unit = float(np.sqrt((numbers.SPREAD_WEIGHT * gross**2 + sample.squares) / weight[OF_SIZE]))
 
-    kva, panels = guess.kva.copy(), causes.sun >= 0
+    kva, panels = guess.kva + usual * ~guess.metered, causes.sun >= 0
     sun, sun_sigma = _sun(sizes, guess, panels)
     dark = panels & ~guess.metered
     kva[dark] = (sun * sizes.kw * (1 + 1j * sizes.ratio))[dark]
@@ -105,6 +110,8 @@ def beliefs(
     )
     hidden, unsure = np.zeros((2, len(kva)))
     hidden[seen], unsure[seen] = _hidden((kva.real / sizes.kw)[seen], spread[seen], gross)
+    if habits is not None:
+        hidden = np.where(seen, hidden, (-usual / sizes.kw).clip(0) * habits.solar)
     if field:
         kva.imag[is_load] = np.where(
             sizes.ratio != 0, sizes.ratio * (kva.real + hidden * sizes.kw), sizes.kva.imag * gross
@@ -181,9 +188,9 @@ def _spreads(
     element = circuit.injections.element
     kw = level * total(element, sizes.kw, len(circuit.elements))[element]
     spread = np.sqrt(numbers.LOAD_SIGMA**2 + numbers.HOME_KW / kw).clip(max=numbers.MOST_SPREAD)
-    return (
-        spread if guess.spread is None else np.where(np.isnan(guess.spread), spread, guess.spread)
-    )
+    if guess.habits is None:
+        return spread
+    return np.where(np.isnan(guess.habits.spread), spread, guess.habits.spread)
 
 
 def _hidden(net: Floats, spread: Floats, level: float) -> tuple[Floats, Floats]:

@@ -53,7 +53,7 @@ def with_factors(circuit: Circuit, options: Options) -> tuple[Circuit, Causes]:
     together &= field & (np.bincount(element)[element] > 1)
     devices, device = np.unique(element[together], return_inverse=True)
     district = _districts(circuit, np.flatnonzero(is_load))
-    lines = _doubted_lines(circuit) if options.records == "doubt" else none
+    lines = doubted_lines(circuit) if options.records == "doubt" else none
     types, line_type = _line_types(circuit, lines)
 
     names = {
@@ -137,7 +137,7 @@ def _districts(circuit: Circuit, loads: Ints) -> Ints:
     return (place * count // len(place))[device]
 
 
-def _doubted_lines(circuit: Circuit) -> Ints:
+def doubted_lines(circuit: Circuit) -> Ints:
     lines, first = circuit.network.lines, len(circuit.network.sources)
     doubted = first + np.flatnonzero([x.kind == "line" and not is_switch(x) for x in lines])
     return doubted[

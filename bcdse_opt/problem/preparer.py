@@ -24,6 +24,7 @@ from bcdse_opt.powerflow.allocation import Allocation, Allocator
 from bcdse_opt.powerflow.metered_loads import recorded_powers
 from bcdse_opt.priors import equipment, factors, numbers
 from bcdse_opt.priors.beliefs import SAMPLE, Guess, beliefs, shift_rows
+from bcdse_opt.priors.learnt import Learnt
 from bcdse_opt.priors.loads import pseudo_measurements, sizes_of
 from bcdse_opt.problem.snapshot import Snapshot, Structure
 from bcdse_opt.threads import one_thread
@@ -39,20 +40,28 @@ class Preparer:
     def __init__(
         self, network: Network, options: Options, changes: tuple[Change, ...] = ()
     ) -> None:
-        """The snapshots are those of `network` with these corrections made."""
+        """The snapshots are those of `network` with these corrections made, after those learnt."""
         self.records, self.changes, self.options = network, changes, options
-        self.network = mended(network, changes)
+        self.learnt: Learnt | None = options.calibration
+        if self.learnt is not None:
+            learnt, notes = self.learnt.corrections(network)
+            self.changes = (*learnt, *changes)
+            network = replace(network, notes=network.notes + notes)
+        self.network = mended(network, self.changes)
         self._switches = SwitchReader(self.network, options.estimate_taps)
         self._switching: Switching | None = None
         self._bound: MeterTable | None = None
+        self._biases: tuple[Structure, Floats] | None = None
         self._structures: dict[bytes, Structure] = {}
 
     def mended(self, changes: tuple[Change, ...]) -> Preparer:
         return Preparer(self.records, self.options, changes)
 
-    def prepare(self, table: MeterTable, rejected: Ints | None = None) -> Snapshot:
+    def prepare(
+        self, table: MeterTable, rejected: Ints | None = None, hour: int | None = None
+    ) -> Snapshot:
         """A `rejected` meter is not used, and its load gets its pseudo-measurement back."""
-        return self._allocated(self.unallocated(table, rejected))
+        return self._unbiased(self._allocated(self.unallocated(table, rejected), hour))
 
     def unallocated(self, table: MeterTable, rejected: Ints | None = None) -> Snapshot:
         """The snapshot with no pseudo-measurement values yet, and the nominal state as start."""
@@ -116,7 +125,7 @@ class Preparer:
         with one_thread():
             return self._allocator.allocate(value, sigma, usable, snapshot.closed, exact=exact)
 
-    def _allocated(self, snapshot: Snapshot) -> Snapshot:
+    def _allocated(self, snapshot: Snapshot, hour: int | None) -> Snapshot:
         circuit, structure = self._circuit, snapshot.structure
         found = start = self.allocate(snapshot, exact=self.options.priors == "thesis")
         if collapsed(circuit, found.state):
@@ -124,7 +133,7 @@ class Preparer:
             start = self.allocate(snapshot, blind=True)
             found = replace(start, metered=found.metered)
         kva = found.power * circuit.injections.sign * circuit.base_kva
-        guess = Guess(kva, found.metered, found.level)
+        guess = Guess(kva, found.metered, found.level, self._habits, hour)
         parts = (self._causes, self._sizes, structure.pseudo, structure.shifts)
         believed = beliefs(circuit, *parts, guess, self.options)
         value, sigma, used = snapshot.value.copy(), snapshot.sigma.copy(), snapshot.used.copy()
@@ -143,6 +152,18 @@ class Preparer:
             beliefs=believed,
         )
 
+    def _unbiased(self, snapshot: Snapshot) -> Snapshot:
+        """The readings without the lasting errors that a calibration found in them."""
+        if self.learnt is None or not self.learnt.biases:
+            return snapshot
+        if self._biases is None or self._biases[0] is not snapshot.structure:
+            places = snapshot.structure.readings.places
+            self._biases = snapshot.structure, self.learnt.biases_of(places)
+        gain, unseen, shift, noise, _ = self._biases[1]
+        value = (snapshot.value - shift * snapshot.sigma) / gain + unseen
+        noise = noise if self.learnt.learning else noise.clip(1)
+        return replace(snapshot, value=value, sigma=snapshot.sigma * noise / gain)
+
     def _fit_circuit(self, switching: Switching) -> None:
         old, options = self._switching, self.options
         if old is None or (old.switches, old.taps) != (switching.switches, switching.taps):
@@ -154,6 +175,9 @@ class Preparer:
             self._relays = equipment.set_points(circuit)
             self._idle_relays = equipment.unusable_set_points(circuit, self._relays)
             self._nominal = recorded_powers(circuit, options.weights)
+            self._habits = None
+            if self.learnt is not None and self.learnt.habits:
+                self._nominal, self._habits = self.learnt.loads_of(circuit, self._nominal)
             stated = options.ratio_error_pct is not None or options.priors == "thesis"
             least = THESIS_LEAST_RATIO if stated else numbers.LEAST_RATIO
             self._sizes = sizes_of(circuit, self._nominal, least)
@@ -191,7 +215,9 @@ class Preparer:
         pseudo = pseudo_measurements(circuit, meters, covered, self._sizes, self._causes)
         shifts, taps = shift_rows(circuit, pseudo, self._causes), equipment.tap_priors(circuit)
         sources, held = equipment.source_priors(circuit, options)
-        impedances = factors.impedance_priors(circuit, self._causes, {})
+        impedances = factors.impedance_priors(
+            circuit, self._causes, self.learnt.sigmas if self.learnt else {}
+        )
         steady = (sources, impedances, equipment.neutral_priors(circuit))
         metered = readings.Readings(
             quantities=meters.quantities,

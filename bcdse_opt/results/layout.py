@@ -46,7 +46,7 @@ class Layout:
         element, terminal = ports.element[self.ports], ports.terminal[self.ports]
         phase = nodes.phase[ports.node[self.ports]]
         pair = circuit.pair_names(injections.start, injections.finish)
-        for move in (change for change in changes if change.kind == "phase"):
+        for move in reversed([change for change in changes if change.kind == "phase"]):
             moved = circuit.element_index.get_loc(move.element)
             recorded, actual = (phase_name(int(x)) for x in (move.recorded, move.actual))
             phase[(element == moved) & (terminal == move.part) & (phase == actual)] = recorded

@@ -56,7 +56,8 @@ def solve_chunk(estimator: Estimator, chunk: Chunk, tick: Callable[[], object] =
     entries = []
     for k, moment in enumerate(chunk.moments):
         try:
-            result = estimator.run(moment.table, chunk.plan.chooser(k) if chunk.plan else None)
+            chooser = chunk.plan.chooser(k) if chunk.plan else None
+            result = estimator.run(moment.table, chooser, moment.time)
         except InputError as error:
             if not _contradicts_itself(estimator.network, moment):
                 raise

@@ -19,6 +19,7 @@ import numpy as np
 
 from bcdse_opt import __version__
 from bcdse_opt.errors import InputError
+from bcdse_opt.io.calibration_file import calibrated, learnt_to_json
 from bcdse_opt.io.feeders.own_json import network_to_json
 from bcdse_opt.io.folders import drafts_of, writing
 from bcdse_opt.io.model_files import ModelFile
@@ -27,7 +28,7 @@ from bcdse_opt.network.network import Network
 from bcdse_opt.options import Options
 
 _BLOCK = 50_000
-_NO_EFFECT = ("progress", "jobs", "scheduler", "edit")
+_NO_EFFECT = ("progress", "jobs", "scheduler", "edit", "calibration")
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,8 @@ def fingerprint(network: Network, table: MeterTable, options: Options, parquet: 
         return uuid4().hex  # there is no telling what a function does
     chosen = [getattr(options, f.name) for f in fields(options) if f.name not in _NO_EFFECT]
     source = options.edit and options.edit.source
+    if learnt := calibrated(options).calibration:
+        chosen.append(learnt_to_json(learnt))
     names = (table.elements, table.phases, table.times, table.notes)
     digest = sha256(ascii((__version__, chosen, source, parquet, names)).encode())
     digest.update(network_to_json(network).encode("utf-8", "backslashreplace"))

@@ -32,7 +32,9 @@ class Series:
     def check_places(self) -> None:
         """Refuse a misplaced meter now, rather than when its snapshot comes up hours later."""
         if not self.snapshots.uniform:
-            Preparer(self.network, self.options).unallocated(self.snapshots.places())
+            Preparer(self.network, replace(self.options, calibration=None)).unallocated(
+                self.snapshots.places()
+            )
 
     def survey(self, spans: Sequence[range], pool: Pool | None) -> Iterator[tuple[range, Sights]]:
         """The continuous taps alone, for smoothing."""

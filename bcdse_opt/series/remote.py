@@ -12,6 +12,7 @@ from typing import Any
 from bcdse_opt import __version__
 from bcdse_opt.errors import InputError
 from bcdse_opt.estimation.estimator import Estimator
+from bcdse_opt.io.calibration_file import calibrated
 from bcdse_opt.measurements.table import MeterTable
 from bcdse_opt.network.network import Network
 from bcdse_opt.options import Options
@@ -28,7 +29,7 @@ def pack_job(network: Network, options: Options) -> bytes:
     except ImportError:
         from pickle import dumps
     try:
-        job = dumps((network, replace(options, progress=None, jobs=1, scheduler=None)))
+        job = dumps((network, replace(calibrated(options), progress=None, jobs=1, scheduler=None)))
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         raise InputError(
             f"the model edit cannot be sent to other processes ({error}); define it at the top "
@@ -40,6 +41,11 @@ def pack_job(network: Network, options: Options) -> bytes:
 def run_chunk(job: bytes, chunk: Chunk, finish: Callable[[Piece], Any]) -> Any:
     with _TURN:
         return finish(solve_chunk(_estimator(job), chunk))
+
+
+def run_with_estimator(job: bytes, function: Callable[..., Any], *arguments: Any) -> Any:
+    with _TURN:
+        return function(_estimator(job), *arguments)
 
 
 def run_snapshot(job: bytes, table: MeterTable) -> Result:

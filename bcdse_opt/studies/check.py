@@ -14,6 +14,7 @@ from bcdse_opt.inference import observability, statuses
 from bcdse_opt.inference.advice import advise
 from bcdse_opt.inference.statistics import CRITICAL
 from bcdse_opt.inference.whole_taps import continuous_taps
+from bcdse_opt.io.calibration_file import calibrated
 from bcdse_opt.io.feeders.any_format import read_network
 from bcdse_opt.io.meters.any_format import load_table
 from bcdse_opt.measurements.table import KINDS, STATUS, MeterTable
@@ -43,7 +44,7 @@ def check(network: Any, meters: Any = None, *, advice: int = 3, **options: Any) 
     Every row of a series is checked against the feeder; observability is that of its fullest
     snapshot. `advice` is how many new meters to suggest, and the options are those of `estimate`.
     """
-    chosen, network = make_options(options), read_network(network)
+    chosen, network = calibrated(make_options(options)), read_network(network)
     table = load_table(
         pd.DataFrame(columns=["kind", "element", "value"]) if meters is None else meters
     )

@@ -61,7 +61,7 @@ def compare(network: Any, meters: Any, **options: Any) -> Comparison:
     for solver in ("ipopt", "hachtel"):
         estimator = Estimator(network, replace(chosen, solver=solver))
         try:
-            results[solver] = estimator.run(table)
+            results[solver] = estimator.run(table, None, time)
         except (EstimationError, InputError) as error:
             # Bad input stops IPOPT too, so from Hachtel it is only the refusal of an edit.
             if solver == "ipopt" and isinstance(error, InputError):

@@ -1,0 +1,4 @@
+"""Learning a feeder's wrong records, its meters' errors and its loads' habits from history.
+
+It may use `series` and below.
+"""

@@ -1,0 +1,285 @@
+"""The last lesson as findings, and as what an estimate is to use."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from bcdse_opt.arrays import Ints
+from bcdse_opt.calibration.habits import Solar
+from bcdse_opt.calibration.learning import Lesson
+from bcdse_opt.inference.findings import POSSIBLE, Finding, of_change
+from bcdse_opt.inference.statuses import RIVAL, rivals_text
+from bcdse_opt.measurements.readings import METER, SET_POINT
+from bcdse_opt.measurements.screening import likely_cause
+from bcdse_opt.network import topology
+from bcdse_opt.network.changes import Change
+from bcdse_opt.priors.learnt import Habit, Learnt
+
+Worthy = tuple[float, Finding]  # with what a snapshot's objective would rise by, were it not mended
+
+SURE = 0.95  # that a number is off by more than its tolerance, for it to be listed
+IMPEDANCE_TOLERANCE, MAGNETISING_TOLERANCE = 0.05, 0.1
+NOISY = 2.0  # times a meter's stated sigma
+MOST_SUSPECTS = 200
+LEAST_SIGMA = 0.01  # of an impedance factor: temperature alone moves it by more
+
+
+def for_estimates(lesson: Lesson, habits: Mapping[str, Habit]) -> Learnt:
+    """The lasting errors of the loads' priors give way to their habits."""
+    learnt, posterior, unknowns = lesson.learnt, lesson.posterior, lesson.unknowns
+    structure, circuit = lesson.point.snapshot.structure, lesson.point.snapshot.circuit
+    places, changes = structure.readings.places, list(learnt.changes)
+    of_loads = set(places[structure.belief_rows])
+    biases = {place: x for place, x in learnt.biases.items() if place not in of_loads}
+    for row, change in _set_points(lesson):
+        changes.append(change)
+        biases[places[row]] = biases[places[row]]._replace(shift=0.0)
+    names = circuit.names[unknowns.lines.subjects]
+    sigmas = dict(zip(names, posterior.sigmas[unknowns.lines.columns].tolist(), strict=True))
+    sigmas |= {name: posterior.of_type(k)[1] for k, name in enumerate(lesson.types)}
+    sigmas = {name: max(sigma, LEAST_SIGMA) for name, sigma in sigmas.items()}
+    return replace(
+        learnt, changes=tuple(changes), sigmas=sigmas, biases=biases, habits=habits, learning=False
+    )
+
+
+def findings_of(lesson: Lesson, solar: Mapping[str, Solar]) -> list[Worthy]:
+    rows = [*_discrete(lesson), *_impedances(lesson), *_cores(lesson), *_readings(lesson)]
+    for name, pv in solar.items():
+        note = f"{name} with {pv.peak_kw:.3g} kW of PV behind its meter"
+        sure = float(special.ndtr(pv.peak_kw / max(pv.sigma, 1e-9)))
+        rows.append((pv.worth, Finding("solar", name, "", 0.0, pv.peak_kw, pv.sigma, sure, note)))
+    return rows + list(_bad_meters(lesson))
+
+
+def _beyond(amount: float, sigma: float, tolerance: float) -> float:
+    return float(special.ndtr((abs(amount) - tolerance) / max(sigma, 1e-12)))
+
+
+def _discrete(lesson: Lesson) -> Iterator[Worthy]:
+    unknowns, circuit, worth = lesson.unknowns, lesson.point.snapshot.circuit, lesson.worth
+    taps = zip(circuit.names[unknowns.taps.subjects], worth[unknowns.taps.columns], strict=True)
+    # A move that was made has no column left, so it is worth what moving back would cost.
+    moves = worth[unknowns.currents.columns] + worth[unknowns.rises.columns]
+    moved = circuit.names[circuit.ports.element[unknowns.rises.subjects]]
+    worths = {"tap": dict(taps), "phase": dict(zip(moved, moves.sum(axis=1), strict=True))}
+    for one in lesson.posterior.weighed:
+        rivals = [x for x in one.rivals if x.probability >= RIVAL]
+        for weighed in [one] * bool(one.applied or one.probability >= POSSIBLE) + rivals:
+            for change in weighed.cause.changes:
+                row = of_change(change, weighed.probability, rivals_text(weighed), weighed.applied)
+                yield worths[change.kind][change.element] * weighed.applied, row
+
+
+def _impedances(lesson: Lesson) -> Iterator[Worthy]:
+    """Of types and lines; and of lines in series, where only their sum is seen."""
+    posterior, lines, circuit = (
+        lesson.posterior,
+        lesson.unknowns.lines,
+        lesson.point.snapshot.circuit,
+    )
+    gross = {
+        x.cause.ids[0]: x for x in posterior.weighed if x.applied and x.cause.kind == "impedance"
+    }
+
+    def row(name: str, amount: float, sigma: float, columns: Ints, more: str = "") -> list[Worthy]:
+        sure = _beyond(amount, sigma, IMPEDANCE_TOLERANCE)
+        if name in gross:
+            sure, more = min(sure, gross[name].probability), rivals_text(gross[name])
+        note = f"{name} with {1 + amount:.3g} times its impedance{more}"
+        finding = Finding("impedance", name, "", 1.0, 1 + amount, sigma, sure, note)
+        return [(lesson.worth[columns].sum(), finding)] * (sure >= SURE or name in gross)
+
+    names, shared = circuit.names[lines.subjects], np.zeros(len(posterior.amounts))
+    for k, (name, columns) in enumerate(lesson.types.items()):
+        shared[columns], sigma = posterior.of_type(k)
+        yield from row(name, shared[columns[0]], sigma, columns) * (len(columns) > 1)
+    alone = np.isin(lines.columns, [x[0] for x in lesson.types.values() if len(x) == 1])
+    listed = np.zeros(len(names), bool)
+    for k, column in enumerate(lines.columns.tolist()):
+        amount, sigma = posterior.amounts[column], posterior.sigmas[column]
+        # A line that only follows its type is told by that type's row.
+        if alone[k] or names[k] in gross or _beyond(amount - shared[column], sigma, 0) >= SURE:
+            yield from (found := row(names[k], amount, sigma, lines.columns[[k]]))
+            listed[k] = bool(found)
+    ohms = np.array([abs(circuit.elements[k].z_ohms[0][0]) for k in lines.subjects])  # type: ignore[union-attr]
+    for run in _series(lesson):
+        if not listed[run].any() or any(
+            gross[x].probability < SURE for x in names[run] if x in gross
+        ):
+            columns, weights = lines.columns[run], ohms[run] / ohms[run].sum()
+            amount, sigma = (
+                weights @ posterior.amounts[columns],
+                posterior.sigma_of(columns, weights),
+            )
+            if _beyond(amount - weights @ shared[columns], sigma, 0) >= SURE:
+                more = ", in sum: no meter lies between them"
+                yield from row(" + ".join(names[run]), amount, sigma, columns, more)
+
+
+def _series(lesson: Lesson) -> list[Ints]:
+    """The runs of lines with nothing between them: no branch, load or meter."""
+    structure, lines = lesson.point.snapshot.structure, lesson.unknowns.lines.subjects
+    circuit, meters = structure.circuit, structure.meters
+    bus, element = np.unique([circuit.nodes.bus[circuit.ports.node], circuit.ports.element], axis=1)
+    plain = (np.bincount(bus) == 2) & (np.bincount(bus, np.isin(element, lines)) == 2)
+    plain[circuit.nodes.bus[meters.node[meters.node > 0]]] = False
+    joined = np.searchsorted(lines, element[plain[bus]]).reshape(-1, 2)
+    label = topology.components(len(lines), *joined.T)
+    return [np.flatnonzero(label == k) for k in np.flatnonzero(np.bincount(label) > 1)]
+
+
+def _cores(lesson: Lesson) -> Iterator[Worthy]:
+    unknowns, posterior, circuit = lesson.unknowns, lesson.posterior, lesson.point.snapshot.circuit
+    changes = {x.element: x for x in lesson.learnt.changes if x.kind == "magnetising"}
+    for k, column in enumerate(unknowns.cores.columns.tolist()):
+        names = circuit.names[unknowns.cores.subjects[unknowns.ratings == k]]
+        if (x := changes.get(names[0])) is not None:
+            sigma = posterior.sigmas[column]
+            if (sure := _beyond(x.actual - x.recorded, sigma, MAGNETISING_TOLERANCE)) >= SURE:
+                alike = f", and so {len(names) - 1:,} more of its rating" * (len(names) > 1)
+                note = f"{x.element} with a magnetising current of {x.actual:.2g} %{alike}"
+                row = Finding(x.kind, x.element, "", x.recorded, x.actual, sigma, sure, note)
+                yield lesson.worth[column], row
+
+
+def _set_points(lesson: Lesson) -> Iterator[tuple[int, Change]]:
+    """Those that are otherwise than recorded, each with its row."""
+    structure, circuit = lesson.point.snapshot.structure, lesson.point.snapshot.circuit
+    refuted = {x.cause.ids[0] for x in lesson.posterior.weighed if x.applied and x.cause.ids}
+    relays = structure.relays
+    for k, row in enumerate(structure.relay_rows.tolist()):
+        if (place := structure.readings.places[row]) in refuted:
+            tap, volts = relays.subject[k], float(relays.value[k])
+            owner = circuit.elements[circuit.taps.element[tap]]
+            part = owner.taps.index(circuit.taps.changers[tap])  # type: ignore[union-attr]
+            actual = round(volts - lesson.learnt.biases[place].shift * float(relays.sigma[k]), 2)
+            yield (
+                row,
+                Change("regulator", circuit.names[circuit.taps.element[tap]], volts, actual, part),
+            )
+
+
+def _readings(lesson: Lesson) -> Iterator[Worthy]:
+    """Gains, set points, and consumption beside a meter."""
+    unknowns, posterior, snapshot = lesson.unknowns, lesson.posterior, lesson.point.snapshot
+    readings, stated = snapshot.structure.readings, snapshot.sigma / lesson.noise.lasting
+    weighed = {
+        (x.cause.kind, x.cause.ids[0]): x for x in posterior.weighed if x.applied and x.cause.ids
+    }
+    set_points = dict(_set_points(lesson))
+    for family, kinds in (
+        (unknowns.rows, ("meter", "regulator")),
+        (unknowns.unseen, ("unmetered",)),
+    ):
+        for row, column in zip(family.subjects.tolist(), family.columns.tolist(), strict=True):
+            place, name, phase = readings.places[row], readings.id[row], readings.phase[row]
+            if (
+                one := next((weighed[x, place] for x in kinds if (x, place) in weighed), None)
+            ) is None:
+                continue
+            amount, sigma = posterior.amounts[column], posterior.sigmas[column]
+            unit = stated[row] / lesson.noise.factor[row]
+            if one.cause.kind == "unmetered":
+                what = ("unmetered", readings.element[row], phase, 0.0, amount, sigma)
+                note = f"{what[1]} drawing {amount:.3g} kW beside its meter"
+            elif change := set_points.get(row):
+                what = (
+                    "regulator",
+                    readings.element[row],
+                    phase,
+                    change.recorded,
+                    change.actual,
+                    sigma * unit,
+                )
+                note = f"{what[1]} holding {change.actual:.4g} V"
+            elif unknowns.gains[row]:
+                what, note = (
+                    ("gain", name, phase, 1.0, 1 + amount, sigma),
+                    f"{name} reading {1 + amount:.4g} times the truth",
+                )
+            else:
+                what, note = (
+                    ("offset", name, phase, 0.0, amount * unit, sigma * unit),
+                    f"{name} reading {amount * unit:+.3g} off",
+                )
+            yield lesson.worth[column], Finding(*what, one.probability, note + rivals_text(one))
+
+
+def _bad_meters(lesson: Lesson) -> Iterator[Worthy]:
+    """The broken and the noisy ones. One that follows another meter's place may well stand there."""
+    structure, noise = lesson.point.snapshot.structure, lesson.noise.factor
+    readings, broken = structure.readings, np.isin(structure.readings.places, lesson.learnt.broken)
+    noisy = (
+        np.isin(readings.origin, (METER, SET_POINT)) & (noise > NOISY) & lesson.point.snapshot.used
+    )
+    rows = np.r_[np.flatnonzero(broken), np.flatnonzero(noisy)[np.argsort(-noise[noisy])]][
+        :MOST_SUSPECTS
+    ]
+    if not len(rows):
+        return
+    meters = slice(len(structure.meters))
+    sums, apart = np.zeros((7, len(rows))), np.zeros((2, len(rows), len(structure.meters)))
+    for part in lesson.solved:
+        heard, estimate, others = (
+            part.sigma[:, rows] > 0,
+            part.estimate[:, rows],
+            part.estimate[:, meters],
+        )
+        value, sigma = estimate + part.misfit[:, rows], part.sigma[:, rows]
+        terms = (heard, value, estimate, value**2, value * estimate, estimate**2, sigma**2)
+        sums += [x.sum(axis=0) for x in terms]
+        apart += [heard.T @ others, heard.T @ others**2 - 2 * value.T @ others]
+    count = sums[0].clip(1)
+    value, estimate, vv, ve, ee, variance = sums[1:] / count
+    # The variance of each suspect's difference from every place's estimate.
+    mean = value[:, None] - apart[0] / count[:, None]
+    scatter = vv[:, None] + apart[1] / count[:, None] - mean**2
+    for k, row in enumerate(rows.tolist()):
+        name, kind, phase = readings.id[row], readings.kind[row], readings.phase[row]
+        own = vv[k] - 2 * ve[k] + ee[k] - (value[k] - estimate[k]) ** 2
+        alike = (readings.kind[meters] == kind) & (np.abs(mean[k]) < 0.05 * abs(value[k]))
+        alike &= readings.origin[row] == METER
+        best = int(np.where(alike, scatter[k], np.inf).argmin())
+        sure, worth = float(special.betaincc(1 + sums[0, k], 1, 0.5)), noise[row] ** 2
+        if alike[best] and scatter[k, best] < min(own / NOISY**2, NOISY**2 * variance[k] / noise[row] ** 2):
+            there = f"{readings.element[best]} {readings.phase[best]}".strip()
+            here = f"{readings.element[row]} {phase}".strip()
+            what: tuple = (
+                "place",
+                name,
+                phase,
+                here,
+                there,
+                np.nan,
+                sure,
+                f"{name} following {there}, and not {here}",
+            )
+        elif broken[row]:
+            gain = ve[k] / max(ee[k], 1e-300)
+            sigma = np.sqrt(max(vv[k] - gain * ve[k], 0) / max(ee[k], 1e-300) / count[k])
+            numbers_ = gain * ee[k] ** 0.5, ee[k] ** 0.5, variance[k] ** 0.5, 0.02 * ee[k] ** 0.5
+            cause = likely_cause(kind, phase, *numbers_) if lesson.unknowns.gains[row] else ""
+            note = f"{name} broken, reading {gain:.3g} times the truth" + (
+                cause and f"; suspect {cause}"
+            )
+            what = ("gain", name, phase, 1.0, gain, sigma, sure, note)
+            worth = (vv[k] - 2 * ve[k] + ee[k]) / max(variance[k], 1e-4 * ee[k], 1e-300)
+        else:
+            note = f"{name} scattering {noise[row]:.2g} times as much as stated"
+            note += ": the regulator may be in manual" * bool(readings.origin[row] == SET_POINT)
+            what = (
+                "noise",
+                name,
+                phase,
+                1.0,
+                noise[row],
+                noise[row] / np.sqrt(2 * count[k]),
+                sure,
+                note,
+            )
+        yield worth, Finding(*what)

@@ -1,0 +1,194 @@
+"""One step of learning: from a solved pass to better records, and to how sure each is."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bcdse_opt.arrays import Floats, Ints
+from bcdse_opt.backends.solution import Solution
+from bcdse_opt.calibration.evidence import Evidence, Noise, typical
+from bcdse_opt.calibration.posterior import Posterior, Prior
+from bcdse_opt.calibration.solving import Pass
+from bcdse_opt.calibration.unknowns import Unknowns
+from bcdse_opt.estimation.estimator import Estimator
+from bcdse_opt.inference.explanation import Cause
+from bcdse_opt.inference.hypotheses import Builder, Hypotheses
+from bcdse_opt.inference.record_faults import add_phase_hypotheses, add_tap_hypotheses
+from bcdse_opt.measurements.readings import METER, SET_POINT
+from bcdse_opt.network.changes import Change
+from bcdse_opt.network.elements import Line, Transformer
+from bcdse_opt.network.network import Network
+from bcdse_opt.priors import numbers
+from bcdse_opt.priors.factors import UNTYPED
+from bcdse_opt.priors.learnt import Bias, Learnt
+from bcdse_opt.problem.snapshot import Snapshot
+
+WIDEST_GAIN = 0.05  # the sigma of a gain, where a reading is too small for its own to say
+PHASE_REACH, TAP_REACH = 1.0, 0.05
+SETTLED = 0.1  # of the misfit: a step that would remove less is the last
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Lesson:
+    """The outcome of a pass, with what it was drawn from."""
+
+    learnt: Learnt
+    settled: bool
+    solved: Pass
+    point: Solution  # the mean snapshot
+    unknowns: Unknowns
+    posterior: Posterior
+    noise: Noise
+    count: int  # of the snapshots used
+    worth: Floats  # of each column's amount: what a snapshot's objective would rise by without it
+    types: dict[str, Ints]  # the columns of each type's lines
+
+
+def learn(
+    estimator: Estimator, reference: Snapshot, solved: Pass, lasting: dict[str, float]
+) -> Lesson:
+    """`lasting` is that of the last lesson's noise, by place."""
+    learnt, records, structure = estimator.preparer.learnt, estimator.network, reference.structure
+    assert learnt is not None
+    places, backend = structure.readings.places, estimator.variants.solver(structure)
+    gain, unseen, shift, factor, _ = learnt.biases_of(places)
+    noise = Noise(factor, np.array([lasting.get(place, 1.0) for place in places]))
+    point, sizes = typical(solved, reference, backend, noise)
+    covariance = backend.covariance(point)
+    nominal = estimator.preparer.allocate(reference, blind=True).state
+    unknowns = Unknowns(backend.at_start(replace(point.snapshot, start=nominal)), covariance)
+
+    circuit, rows = reference.circuit, unknowns.rows.subjects
+    recorded = list(records.elements())
+    lines = [x for k in unknowns.lines.subjects if isinstance(x := recorded[k], Line)]
+    cores = [x for k in unknowns.cores.subjects if isinstance(x := recorded[k], Transformer)]
+    applied = {(x.kind, x.element): x for x in learnt.changes}
+    sigma, reach, made = np.zeros((3, len(unknowns)))
+    stated = point.snapshot.sigma / noise.factor / noise.lasting
+    relative = np.minimum(stated / sizes.clip(1e-12), WIDEST_GAIN)
+    sigma[unknowns.rows.columns] = np.where(unknowns.gains, relative, 1.0)[rows]
+    made[unknowns.rows.columns] = np.where(unknowns.gains, gain - 1, shift)[rows]
+    made[unknowns.unseen.columns] = unseen[unknowns.unseen.subjects]
+    reach[unknowns.unseen.columns] = np.maximum(sizes, stated)[unknowns.unseen.subjects]
+    sigma[unknowns.lines.columns] = numbers.LINE_SIGMA
+    sigma[unknowns.cores.columns] = numbers.MAGNETISING_SIGMA
+    for name, column in zip(
+        circuit.names[unknowns.lines.subjects], unknowns.lines.columns, strict=True
+    ):
+        if change := applied.get(("impedance", name)):
+            made[column] = change.actual / change.recorded - 1
+    extra = np.zeros(len(cores))
+    for k, name in enumerate(circuit.names[unknowns.cores.subjects]):
+        if change := applied.get(("magnetising", name)):
+            extra[k] = change.actual - change.recorded
+    count = np.bincount(unknowns.ratings, minlength=len(unknowns.cores.columns))
+    made[unknowns.cores.columns] = np.bincount(unknowns.ratings, extra, len(count)) / count
+    reach[unknowns.taps.columns] = TAP_REACH
+    reach[np.r_[unknowns.currents.columns, unknowns.rises.columns].ravel()] = PHASE_REACH
+    # These columns were taken as mended, and their amounts count from the records.
+    shrink = np.ones(len(unknowns))
+    shrink[unknowns.lines.columns] += made[unknowns.lines.columns]
+    shrink[unknowns.rows.columns] = gain[rows]
+    unknowns.directions = unknowns.directions.multiply(1 / shrink[:, None]).tocsr()
+
+    by_type = defaultdict(list)
+    for line, column in zip(lines, unknowns.lines.columns, strict=True):
+        by_type[f"linecode.{line.code or UNTYPED}"].append(column)
+    types = {name: np.array(columns) for name, columns in by_type.items()}
+    prior = Prior(sigma, reach, made, list(types.values()))
+    evidence = Evidence(solved, point, covariance, unknowns, noise)
+    posterior = Posterior(evidence, prior, _hypotheses(unknowns, prior, point, records, learnt))
+    amounts = posterior.amounts
+    for k, columns in enumerate(types.values()):
+        amounts[columns[posterior.unseen(columns)]] = posterior.of_type(k)[0]
+    after = evidence.noise(posterior.step)
+
+    changes = [x for x in learnt.changes if x.kind in ("switch", "capacitor")]
+    changes += [x for one in posterior.weighed if one.applied for x in one.cause.changes]
+    same = {x for x in learnt.changes if x.kind in ("switch", "capacitor", "phase", "tap")} == {
+        *changes
+    }
+    factors = (1 + amounts[unknowns.lines.columns]).clip(*numbers.GROSS_FACTORS)
+    for line, factor_ in zip(lines, factors.tolist(), strict=True):
+        if (ohms := abs(line.z_ohms[0][0])) and factor_ != 1:
+            changes.append(Change("impedance", f"line.{line.name}", ohms, ohms * factor_))
+    for core, more in zip(
+        cores, amounts[unknowns.cores.columns][unknowns.ratings].tolist(), strict=True
+    ):
+        if (pct := max(core.magnetising_pct + more, 0.0)) != core.magnetising_pct:
+            changes.append(
+                Change("magnetising", f"transformer.{core.name}", core.magnetising_pct, pct)
+            )
+
+    table = np.array([Bias()] * len(places))
+    table[rows, np.where(unknowns.gains[rows], 0, 2)] += amounts[unknowns.rows.columns]
+    table[unknowns.unseen.subjects, 1] = amounts[unknowns.unseen.columns]
+    table[:, 0], table[:, 3] = table[:, 0].clip(*numbers.GROSS_FACTORS), after.factor
+    table[rows, 4] = posterior.sigmas[unknowns.rows.columns]
+    biases = {places[k]: Bias(*table[k].tolist()) for k in rows}
+    gained = -posterior.step @ evidence.g / max(evidence.count, 1)
+    quiet = np.sqrt(np.mean(np.log(after.factor / noise.factor)[rows] ** 2)) < SETTLED
+    settled = same and quiet and gained < SETTLED * max(point.degrees_of_freedom, 1)
+    worth = amounts**2 * evidence.diagonal / max(evidence.count, 1)
+    learnt = replace(learnt, changes=tuple(changes), biases=biases)
+    return Lesson(
+        learnt, settled, solved, point, unknowns, posterior, after, evidence.count, worth, types
+    )
+
+
+def _hypotheses(
+    unknowns: Unknowns, prior: Prior, point: Solution, records: Network, learnt: Learnt
+) -> Hypotheses:
+    """Their columns are sums of the unknowns'."""
+    builder, circuit = Builder(len(unknowns), None), point.snapshot.circuit
+    readings = point.snapshot.structure.readings
+
+    def over(*parts: Ints) -> Ints:
+        columns = builder.new_columns(parts[0].size)
+        for part in parts:
+            builder.on_rows(columns, part.ravel(), 1.0)
+        return columns.reshape(parts[0].shape)
+
+    def gross(kind: str, columns: Ints, names: np.ndarray, **size: Floats | float) -> None:
+        def make(k: int) -> Cause:
+            return Cause(kind, (names[k],))
+
+        builder.add(kind, len(names), np.ones(len(names), int), over(columns), make, **size)  # type: ignore[arg-type]
+
+    add_tap_hypotheses(
+        builder, records, circuit, unknowns.taps.subjects, over(unknowns.taps.columns)
+    )
+    moves = over(unknowns.currents.columns, unknowns.rises.columns)
+    add_phase_hypotheses(builder, learnt.changes, circuit, unknowns.rises.subjects, moves)
+    least, most = numbers.GROSS_FACTORS
+    lines, unseen = unknowns.lines, unknowns.unseen
+    gross(
+        "impedance",
+        lines.columns,
+        circuit.names[lines.subjects],
+        scale=1.0,
+        low=least - 1,
+        high=most - 1,
+    )
+    gross(
+        "unmetered",
+        unseen.columns,
+        readings.places[unseen.subjects],
+        scale=prior.reach[unseen.columns],
+        low=0.0,
+    )
+    columns, rows = unknowns.rows.columns, unknowns.rows.subjects
+    usual = np.array([numbers.METER_FAULTS.get(kind, 0.0) for kind in readings.kind[rows]])
+    scale = np.maximum(usual * unknowns.gains[rows], numbers.TAIL_SIGMAS * prior.sigma[columns])
+    kinds = np.select(
+        [readings.origin[rows] == x for x in (METER, SET_POINT)],
+        ["meter", "regulator"],
+        "assumption",
+    )
+    for kind in ("meter", "regulator", "assumption"):
+        mine = kinds == kind
+        gross(kind, columns[mine], readings.places[rows[mine]], scale=scale[mine])
+    return builder.finish()

@@ -1,0 +1,49 @@
+"""What a calibration returns, and its folder."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bcdse_opt.io.calibration_file import CALIBRATION, FORMAT, learnt_to_json
+from bcdse_opt.io.folders import FilePath, check_folder, new_folder
+from bcdse_opt.network.changes import mended
+from bcdse_opt.network.network import Network
+from bcdse_opt.priors.learnt import Learnt
+from bcdse_opt.results.csv_text import write_csv
+from bcdse_opt.wording import count
+
+CORRECTIONS = "corrections.dss"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """Give it to `estimate` as `calibration=`."""
+
+    findings: pd.DataFrame  # ordered by `worth`
+    held_out: pd.DataFrame  # withheld voltages less their estimates, before and after; 120 V base
+    summary: dict[str, Any]
+    network: Network  # as recorded
+    learnt: Learnt
+
+    @property
+    def mended(self) -> Network:
+        """The feeder with its records corrected."""
+        return mended(self.network, self.learnt.changes)
+
+    def save(self, folder: FilePath, *, report: bool = False) -> None:
+        """Write `findings.csv`, `calibration.json` and `corrections.dss`, whole or not at all."""
+        check_calibration_folder(folder)
+        with new_folder(folder) as draft:
+            write_csv(self.findings, draft / "findings.csv")
+            (draft / CALIBRATION).write_text(learnt_to_json(self.learnt, self.summary), "ascii")
+
+    def __repr__(self) -> str:
+        return f"<Calibration of {self.network.name!r}: {count(len(self.findings), 'finding')}>"
+
+
+def check_calibration_folder(folder: FilePath) -> Path:
+    return check_folder(folder, CALIBRATION, FORMAT)

@@ -1,0 +1,300 @@
+"""`calibrate`: gross faults by vote, then passes over the history until the records settle."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bcdse_opt.calibration import conclusions, holdout, solving
+from bcdse_opt.calibration.habits import learn_habits
+from bcdse_opt.calibration.learning import Lesson, learn
+from bcdse_opt.calibration.outcome import Calibration, check_calibration_folder
+from bcdse_opt.calibration.votes import ballot, elected
+from bcdse_opt.calibration.workers import Workers
+from bcdse_opt.errors import EstimationError, InputError
+from bcdse_opt.inference.findings import of_change
+from bcdse_opt.inference.record_faults import reported
+from bcdse_opt.io.feeders.any_format import read_network
+from bcdse_opt.io.folders import FilePath
+from bcdse_opt.io.meters.any_format import load_table
+from bcdse_opt.measurements.switching import SwitchReader
+from bcdse_opt.network.changes import Change
+from bcdse_opt.network.elements import Line, key
+from bcdse_opt.options import make_options
+from bcdse_opt.priors.learnt import Bias, Learnt
+from bcdse_opt.priors.numbers import LINE_SIGMA
+from bcdse_opt.results.layout import findings_table
+from bcdse_opt.series import passes
+from bcdse_opt.series.journal import fingerprint, open_journal
+from bcdse_opt.series.moments import Moment, Snapshots
+from bcdse_opt.series.pools import CRASHED, open_pool
+
+OPTIONS = (
+    *("estimate_taps", "set_points", "weights", "max_iterations", "jobs", "scheduler", "progress"),
+    *("load_error_pct", "ratio_error_pct", "generator_error_pct"),
+    *("source_sigma_pct", "source_phase_sigma_pct", "source_angle_sigma_deg"),
+)
+BALLOTS, MOST_VOTES = 5, 3
+MOST_PASSES = 6
+SAMPLE = 256  # snapshots: a longer history is gone through once, after these have settled
+HELD_OUT, LEAST_TO_HOLD_OUT = 3, 12
+ENOUGH = 48  # snapshots
+STAYS = 0.9  # the share of the history in which a bank must be otherwise than recorded
+LANDMARKS = 100
+
+
+def calibrate(
+    network: Any,
+    meters: Any,
+    *,
+    folder: FilePath | None = None,
+    report: bool = False,
+    **options: Any,
+) -> Calibration:
+    """Learn from a series what is wrong in a feeder's records, and how its loads behave.
+
+    Args:
+        network: a `Network` or a path.
+        meters: a meter table with a time column, or its path. A week of hours serves well.
+        folder: where to save the calibration. A run that is interrupted then resumes.
+        report: also write `report.html` there.
+        options: `jobs`, `scheduler` and `progress`, and those of `estimate` that state assumptions.
+    """
+    chosen, started = make_options({"solver": "hachtel"} | options), perf_counter()
+    if other := [name for name in options if name not in OPTIONS]:
+        raise InputError(f"calibrate has no option '{other[0]}'; it takes {', '.join(OPTIONS)}")
+    path = None if folder is None else check_calibration_folder(folder)
+    network, table = read_network(network), load_table(meters)
+    if table.snapshot is None:
+        raise InputError(f"{table.source} has no time column: a calibration needs a series")
+    snapshots, counter = Snapshots(table), passes.counter_of(chosen)
+    passes.Series(network, snapshots, chosen, counter).check_places()
+    with ExitStack() as stack:
+        place = path or Path(stack.enter_context(TemporaryDirectory())) / "calibration"
+        inputs = fingerprint(network, table, chosen, False) if path else "unsaved"
+        journal = stack.enter_context(open_journal(place, f"calibrate-{inputs}"))
+        pool = stack.enter_context(open_pool(chosen, len(snapshots)))
+        calibration = _calibrate(Workers(network, snapshots, chosen, pool, journal, counter))
+        calibration.summary["seconds"] = perf_counter() - started
+        if path is not None:
+            calibration.save(path, report=report)
+    return calibration
+
+
+def _calibrate(work: Workers) -> Calibration:
+    count, names = len(work.snapshots), [key(x) for x in work.network.elements()]
+    held = _spread(range(count), HELD_OUT, 0.8) * (count >= LEAST_TO_HOLD_OUT)
+    history = [k for k in range(count) if k not in held]
+    learnt = Learnt(work.network.name, tuple(_spread(names, LANDMARKS)), learning=True)
+    reference = _reference(work, history)
+    learnt, sure, restless = _vote(work, history, learnt)
+
+    sample, lasting, number = _sample(history), {}, 0
+    while True:
+        number += 1
+        lesson, warnings = _one_pass(work, number, learnt, reference, sample, restless, lasting)
+        learnt = lesson.learnt
+        lasting = dict(
+            zip(lesson.point.snapshot.structure.readings.places, lesson.noise.lasting, strict=True)
+        )
+        if (lesson.settled and number > 1) or number >= MOST_PASSES:
+            if sample is history or len(sample) == len(history):
+                break
+            sample = history
+
+    habits, solar = learn_habits(lesson.point.snapshot.structure, lesson.solved)
+    rows = conclusions.findings_of(lesson, solar) + _voted(work, lesson, reference, sure)
+    rows.sort(key=lambda row: (not row[1].applied, -row[0], -row[1].probability))
+    findings = findings_table([row for _, row in rows]).assign(worth=[float(x) for x, _ in rows])
+    final = conclusions.for_estimates(lesson, habits)
+    held_out = _held_out(work, held, final)
+    summary = {"snapshots": count, "used": lesson.count, "passes": number}
+    summary["warnings"] = warnings + _cautions(work, lesson, len(history))
+    for name, missed in held_out[["before", "after"]].dropna().items():
+        summary[f"held_out_rms_{name}"] = (
+            float(np.sqrt(np.mean(missed**2))) if len(missed) else None
+        )
+    return Calibration(findings, held_out, summary, work.network, final)
+
+
+def _spread(items: Sequence[Any], count: int, offset: float = 0.5) -> list[Any]:
+    """So many, evenly; or all of them."""
+    at = ((np.arange(count) + offset) * len(items) / count).astype(int)
+    return [items[k] for k in np.unique(at).tolist()]
+
+
+def _sample(history: list[int]) -> list[int]:
+    """Runs of neighbours, so that it shows how long errors last."""
+    if len(history) <= SAMPLE:
+        return history
+    starts = np.linspace(0, len(history) - 16, SAMPLE // 16).astype(int)
+    return [history[k] for start in starts.tolist() for k in range(start, start + 16)]
+
+
+def _reference(work: Workers, history: list[int]) -> Moment:
+    """The fullest snapshot of those with the switches as they usually are."""
+    reader = SwitchReader(work.network, work.options.estimate_taps)
+    moments = [work.snapshots[k] for k in _spread(history, 32)]
+    states = [
+        (frozenset(x.switches.items()), x.taps)
+        for x in map(reader.read, (m.table for m in moments))
+    ]
+    usual = Counter(states).most_common(1)[0][0]
+    alike = [moment for moment, state in zip(moments, states, strict=True) if state == usual]
+    return max(alike, key=lambda moment: np.count_nonzero(~np.isnan(moment.table.value)))
+
+
+def _vote(
+    work: Workers, history: list[int], learnt: Learnt
+) -> tuple[Learnt, dict[Change, float], set[str]]:
+    """The records with what most snapshots show; how sure each change is; the banks seen to switch."""
+    sure: dict[Change, float] = {}
+    restless: set[str] = set()
+    ohms = {key(x): abs(x.z_ohms[0][0]) for x in work.network.lines if isinstance(x, Line)}
+    for turn in range(MOST_VOTES):
+        calls = [(work.snapshots[k],) for k in _spread(history, BALLOTS, (0.2 + 0.37 * turn) % 1)]
+        cast = work.each("gross faults", work.estimator(learnt, "doubt"), ballot, calls)
+        ballots = [one for one in cast if one is not None]
+        restless |= {x.element for one in ballots for x in one.changes if x.kind == "capacitor"}
+        won, made = elected(ballots), {(x.kind, x.element) for x in learnt.changes}
+        # Small records are only a start for the passes, so one that was changed is left to them.
+        new = [x for x in won.changes if (x.kind, x.element) not in made]
+        undone = {x.element for x in won.changes if x.kind == "switch" and x not in new}
+        new += [
+            Change("impedance", name, ohms[name], ohms[name] * factor)
+            for name, factor in won.factors.items()
+            if ohms.get(name) and ("impedance", name) not in made
+        ]
+        kept = [x for x in learnt.changes if not (x.kind == "switch" and x.element in undone)]
+        broken = sorted({*won.broken} - {*learnt.broken})
+        gains = {x: Bias(gain) for x, gain in won.factors.items() if x not in ohms}
+        learnt = replace(
+            learnt,
+            changes=(*kept, *new),
+            broken=(*learnt.broken, *broken),
+            biases={x: bias for x, bias in gains.items() if not x.startswith("linecode.")} | dict(learnt.biases),
+        )
+        sure |= won.changes
+        if not (undone or any(x.kind == "switch" for x in new)):
+            break
+    return learnt, sure, restless
+
+
+def _one_pass(
+    work: Workers,
+    number: int,
+    learnt: Learnt,
+    moment: Moment,
+    chosen: list[int],
+    restless: set[str],
+    lasting: dict[str, float],
+) -> tuple[Lesson, list[str]]:
+    estimator = work.estimator(learnt, "trust")
+    whole = estimator.preparer.unallocated(moment.table).structure.readings
+    broken = tuple(whole.id[np.isin(whole.places, learnt.broken)])
+    reference = solving.posed(estimator, moment, broken)
+    circuit, start = (
+        reference.circuit,
+        estimator.variants.solver(reference.structure).at_start(reference),
+    )
+    names = circuit.names[circuit.first_bank : circuit.first_injector]
+    silent = set(names) & restless - set(circuit.names[reported(start)])
+    banks = tuple(np.flatnonzero([name in silent for name in names]).tolist())
+    brief = solving.Brief(
+        reference.structure.readings.places, solving.shape_of(circuit), broken, banks
+    )
+    solved = work.solve(number, estimator, chosen, brief)
+    count, closed = 0, np.zeros(len(names))
+    for part in solved:
+        count, closed = count + len(part.closed), closed + part.closed.sum(axis=0)
+    if not count:
+        raise EstimationError("no snapshot of the history could be solved: try one with estimate")
+    work.counter(f"learn from pass {number}", 0, 1)
+    lesson = learn(estimator, reference, solved, lasting)
+
+    changes = [x for x in lesson.learnt.changes if x.element not in silent or x.part]
+    warnings = []
+    for k in banks:
+        recorded, share = work.network.shunts[k].closed, closed[k] / count
+        if (1 - share if recorded else share) >= STAYS:
+            changes.append(Change("capacitor", names[k], float(recorded), float(not recorded)))
+        elif 1 - STAYS < share < STAYS:
+            warnings.append(
+                f"{names[k]} switches and does not report: it is on in {share:.0%} of the history"
+            )
+    return replace(lesson, learnt=replace(lesson.learnt, changes=tuple(changes))), warnings
+
+
+def _voted(
+    work: Workers, lesson: Lesson, moment: Moment, sure: dict[Change, float]
+) -> list[conclusions.Worthy]:
+    """The switches and banks. Each is worth what a snapshot's objective rises by without it."""
+    learnt, readings = lesson.learnt, lesson.point.snapshot.structure.readings
+    broken = readings.id[np.isin(readings.places, learnt.broken)]
+
+    def objective(without: list[Change]) -> float:
+        changes = tuple(x for x in learnt.changes if x not in without)
+        estimator = work.estimator(replace(learnt, changes=changes), "trust")
+        solution = solving.solve(estimator, solving.posed(estimator, moment, list(broken)))
+        return 1e9 if solution is None else solution.objective
+
+    groups = [[x for x in learnt.changes if x.kind == "switch"]]
+    groups += [[x] for x in learnt.changes if x.kind == "capacitor"]
+    rows = []
+    for group in filter(None, groups):
+        worth = max(objective(group) - objective([]), 0.0)
+        rows += [(worth, of_change(x, sure.get(x, STAYS))) for x in group]
+    return rows
+
+
+def _held_out(work: Workers, held: list[int], learnt: Learnt) -> pd.DataFrame:
+    moments = [work.snapshots[k] for k in held]
+    calls = [(moment, turn) for turn, moment in enumerate(moments)]
+    rows = [
+        (x.time, name) for x, turn in calls for name in x.table.id[holdout.withheld(x.table, turn)]
+    ]
+    table = pd.DataFrame(rows, columns=["time", "id"])
+    for name, known in (("before", None), ("after", learnt)):
+        found = work.each(
+            f"held out, {name}", work.estimator(known, "doubt"), holdout.misses, calls * bool(rows)
+        )
+        if any(x is None for x in found):
+            raise EstimationError(CRASHED)
+        table[name] = np.concatenate([np.zeros(0), *found])
+    return table
+
+
+def _cautions(work: Workers, lesson: Lesson, count: int) -> list[str]:
+    cautions, lines = [], lesson.unknowns.lines.columns
+    if lesson.count < ENOUGH:
+        cautions.append(
+            f"little history: only {lesson.count} snapshots were used, so the sigmas are wide and "
+            "much may be missed; a week of hourly readings serves well"
+        )
+    if lesson.count < 0.9 * count:
+        cautions.append(
+            f"{count - lesson.count:,} of {count:,} snapshots were left out: they did not solve, "
+            "fit far worse than the rest, or had switches in other states"
+        )
+    if not lesson.settled:
+        cautions.append(
+            "the records had not settled after the last pass: some findings may be missing"
+        )
+    if lesson.posterior.left_out:
+        cautions.append(
+            f"the {lesson.posterior.left_out:,} unknowns least seen keep their priors, to save memory"
+        )
+    if vague := np.count_nonzero(lesson.posterior.sigmas[lines] > 0.9 * LINE_SIGMA):
+        cautions.append(
+            f"the history says next to nothing of the impedance of {vague:,} of {len(lines):,} lines"
+        )
+    return [*cautions, *work.network.notes, *work.snapshots.table.notes]
