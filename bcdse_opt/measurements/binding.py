@@ -84,9 +84,19 @@ def bind(circuit: Circuit, table: MeterTable) -> Meters:
     is_flow = ~is_voltage & (kind < kinds.TAP)
 
     problems.refuse(
-        (bus >= 0) & ~is_voltage,
-        lambda k: f"{name[k]} has no '{KINDS[kind[k]]}': name the line, load or other element",
+        (bus >= 0) & (kind >= kinds.TAP),
+        lambda k: f"{name[k]} has no '{KINDS[kind[k]]}': name the line, transformer or capacitor",
     )
+    is_net = (bus >= 0) & is_flow
+    net_row, net_port = _net_ports(circuit, is_net, bus, name, problems)
+    # A net meter on a lone load is that load's own, and so replaces its pseudo-measurement.
+    owner = ports.element[net_port]
+    mixed = net_row[1:][(net_row[1:] == net_row[:-1]) & (owner[1:] != owner[:-1])]
+    lone = _consumes(circuit, owner) & ~np.isin(net_row, mixed)
+    element[net_row[lone]], terminal[net_row[lone]] = owner[lone], 1
+    is_net[net_row[lone]] = False
+    net_row, net_port = net_row[~lone], net_port[~lone]
+
     low, high = ports.span(element, np.minimum(terminal, MOST_TERMINALS - 1), n)
     on_terminal = (element >= 0) & (kind < kinds.TAP)
     problems.refuse(
@@ -102,26 +112,45 @@ def bind(circuit: Circuit, table: MeterTable) -> Meters:
         present = [number for number in nodes.number[at] if 0 < number <= 3]
         if len(present) == 1:
             first[k] = present[0]
-        elif len(present) == 2 and np.count_nonzero(circuit.owner == element[k]) == 1:
+        elif len(present) == 2 and (
+            np.count_nonzero(circuit.owner == element[k]) == 1
+            or (is_voltage[k] and _are_legs(circuit, bus[k], present))
+        ):
             first[k], second[k] = present
     problems.refuse(
         unphased & (first < 0), lambda k: f"'{KINDS[kind[k]]}' on {name[k]} needs a phase"
     )
 
     phased = (first >= 0) & (kind < kinds.TAP) & ~problems.refused
+    # A neutral that is solidly grounded has no node of its own.
+    second[phased & (second == 4) & (nodes.find(bus, second) < 0)] = -1
     start = np.where(phased, nodes.find(bus, np.maximum(first, 0)), -1)
     finish = np.where(phased, nodes.find(bus, np.maximum(second, 0)), -1)
     port_keys = (element * MOST_TERMINALS + terminal) * n + start
-    port = np.where(is_flow & (start > 0), find(ports.keys, port_keys), -1)
+    port = np.where(is_flow & ~is_net & (start > 0), find(ports.keys, port_keys), -1)
 
     def lacks(k: int) -> str:
-        at = ports.node[low[k] : high[k]] if is_flow[k] else nodes.shown
+        at = ports.node[low[k] : high[k]] if is_flow[k] and on_terminal[k] else nodes.shown
         present = listing(nodes.phase[at[nodes.bus[at] == bus[k]]])
         return f"{name[k]} has no phase '{phase[k]}'; it has {present}"
 
-    problems.refuse(phased & ((start <= 0) | (finish < 0) | (is_flow & (port < 0))), lacks)
+    lost = (start <= 0) | (finish < 0) | (is_flow & ~is_net & (port < 0))
+    problems.refuse(phased & lost, lacks)
     on_branch = is_flow & (second > 0) & ~problems.refused
     injection, direction = _branches(circuit, on_branch, element, start, finish)
+    # The power of both legs of a split-phase service is its total.
+    for k in np.flatnonzero(on_branch & (injection < 0) & ~is_current):
+        pair = sorted((first[k], second[k]))
+        at = ports.node[net_port[net_row == k] if is_net[k] else np.arange(low[k], high[k])]
+        present = sorted({number for number in nodes.number[at] if number <= 3})
+        if present == pair and _are_legs(circuit, bus[k], pair):
+            on_branch[k], first[k], second[k], port[k] = False, -1, -1, -1
+    kept = (first[net_row] < 0) | (ports.node[net_port] == start[net_row])
+    net_row, net_port = net_row[kept], net_port[kept]
+    problems.refuse(
+        is_net & (np.bincount(net_row, minlength=len(kind)) == 0),
+        lambda k: f"{name[k]} has no load or generator on phase '{phase[k]}'",
+    )
     problems.refuse(
         on_branch & (injection < 0),
         lambda k: (
@@ -134,7 +163,7 @@ def bind(circuit: Circuit, table: MeterTable) -> Meters:
     _check_statuses(circuit, kind, element, first, name, problems)
     problems.check()
 
-    whole = np.flatnonzero(is_flow & (first < 0))
+    whole = np.flatnonzero(is_flow & ~is_net & (first < 0))
     which, place = runs((high - low)[whole])
     single = np.flatnonzero(port >= 0)
     row, at = np.r_[single, whole[which]], np.r_[port[single], low[whole][which] + place]
@@ -142,9 +171,11 @@ def bind(circuit: Circuit, table: MeterTable) -> Meters:
     terms, reads_q = Terms(circuit), np.where(kind == kinds.Q, -1j, 1)
     rows = np.flatnonzero(is_voltage)
     terms.voltage(rows, start[rows], finish[rows])
-    closed, amperes = ports.closed[at], is_current[row]
-    terms.current(row[closed & amperes], at[closed & amperes])
-    terms.power(row[closed & ~amperes], at[closed & ~amperes], reads_q[row[closed & ~amperes]])
+    drawn = np.where(_consumes(circuit, ports.element[net_port]), 1, -1)
+    for rows, on, sign in ((row, at, np.ones(len(at))), (net_row, net_port, drawn)):
+        amps, watts = (ports.closed[on] & (is_current[rows] == x) for x in (True, False))
+        terms.current(rows[amps], on[amps], sign[amps])
+        terms.power(rows[watts], on[watts], (sign * reads_q[rows])[watts])
     rows = np.flatnonzero(on_branch & ~is_current)
     terms.branch_power(rows, injection[rows], reads_q[rows])
     rows = np.flatnonzero(on_branch & is_current)
@@ -158,11 +189,43 @@ def bind(circuit: Circuit, table: MeterTable) -> Meters:
     dead = (np.abs(circuit.nominal[:n]) < DEAD) & (nodes.number > 0) & (nodes.number <= 3)
     node = np.maximum(start, 0)
     node[whole] = ports.node[low[whole]]
+    node[net_row[::-1]] = ports.node[net_port[::-1]]
     between = (finish > 0) & (second <= 3)
     live = quantities.defined & ~(is_voltage & (dead[start] | dead[finish]))
     return Meters(
         kind, name, phase, element, node, between, port, (row, at), injection, tap, quantities, live
     )
+
+
+def _consumes(circuit: Circuit, element: Ints) -> Bools:
+    first = circuit.first_injector
+    return (element >= first) & (element < first + len(circuit.network.loads))
+
+
+def _net_ports(
+    circuit: Circuit, is_net: Bools, bus: Ints, name: Labels, problems: _Problems
+) -> tuple[Ints, Ints]:
+    """(row, port) for the conductors of every source, load and generator at a net meter's bus."""
+    rows, ports = np.flatnonzero(is_net), circuit.ports
+    if not len(rows):
+        return rows, rows
+    sources = len(circuit.network.sources)
+    feeding = np.flatnonzero((ports.element < sources) | (ports.element >= circuit.first_injector))
+    at = circuit.nodes.bus[ports.node[feeding]]
+    order = np.argsort(at, kind="stable")
+    low, high = (np.searchsorted(at[order], bus[rows], side) for side in ("left", "right"))
+    problems.refuse(
+        is_net & ~np.isin(bus, at),
+        lambda k: f"{name[k]} has no load or generator to meter: name the line or other element",
+    )
+    which, place = runs(high - low)
+    return rows[which], feeding[order[low[which] + place]]
+
+
+def _are_legs(circuit: Circuit, bus: int, numbers: list[int]) -> bool:
+    """Whether two nodes are the opposed halves of a centre-tapped winding, or else both dead."""
+    one, other = circuit.nominal[circuit.nodes.find(np.full(2, bus), np.array(numbers))]
+    return bool(abs(one + other) < DEAD)
 
 
 def _look_up(circuit: Circuit, table: MeterTable, problems: _Problems) -> tuple[Ints, Ints, Labels]:
@@ -185,7 +248,7 @@ def _look_up(circuit: Circuit, table: MeterTable, problems: _Problems) -> tuple[
             if composed != full:
                 bare[composed] = [k]
         for tap, owner in zip(circuit.taps.names, circuit.taps.element, strict=True):
-            bare.setdefault(tap, [owner])
+            bare.setdefault(normalize("NFC", tap), [owner])
         for k in rest.tolist():
             text, found = given[k], bare.get(given[k], [])
             if len(found) == 1:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -65,6 +66,7 @@ class SwitchReader:
             for element in named:
                 self._named[element.name] = self._named[key(element)] = element
             self._named |= {tap_key(t, c): t for t in network.transformers for c in t.taps}
+            self._named = {_composed(name): element for name, element in self._named.items()}
         return self._named.get(text)
 
 
@@ -72,14 +74,20 @@ def tap_named(transformer: Transformer, text: str, phase: str) -> str | None:
     """The tap that a row means, by its own name or by its transformer and phase."""
     for changer in transformer.taps:
         name = tap_key(transformer, changer)
-        if len(transformer.taps) == 1 or name == text or changer.label in (phase, phase[::-1]):
+        is_meant = _composed(name) == text or changer.label in (phase, phase[::-1])
+        if is_meant or len(transformer.taps) == 1:
             return name
     return None
 
 
+def _composed(name: str) -> str:
+    """With its accents as a meter table has them. A JSON file from a Mac may have them apart."""
+    return name if name.isascii() else normalize("NFC", name)
+
+
 def _asked_taps(network: Network, asked: str | Sequence[str]) -> frozenset[str]:
     wanted = asked.split(",") if isinstance(asked, str) else asked
-    wanted = [name.strip().lower() for name in wanted if name.strip()]
+    wanted = [_composed(name.strip().lower()) for name in wanted if name.strip()]
     if not wanted:
         return frozenset()
     known: dict[str, set[str]] = {"all": set()}
@@ -87,7 +95,7 @@ def _asked_taps(network: Network, asked: str | Sequence[str]) -> frozenset[str]:
         for changer in transformer.taps:
             name = tap_key(transformer, changer)
             for alias in ("all", transformer.name, key(transformer), name):
-                known.setdefault(alias, set()).add(name)
+                known.setdefault(_composed(alias), set()).add(name)
     for name in wanted:
         if name not in known:
             raise InputError(

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from bcdse_opt.arrays import Bools, Floats, Ints, labels, offsets, runs
 from bcdse_opt.errors import InputError, listing
-from bcdse_opt.network import conditioning, topology
+from bcdse_opt.network import bonds, conditioning, topology
 from bcdse_opt.network.circuit import (
     MOST_TERMINALS,
     NODE_KEYS,
@@ -35,7 +35,7 @@ def build_circuit(
     """The circuit, with these elements in or out of service and these further taps variable."""
     if not any(source.enabled for source in network.sources):
         raise InputError(f"network '{network.name}' has no source in service")
-    network = _switched(network, switches or {})
+    network = _bonded(_switched(network, switches or {}))
     first_transformer = len(network.sources) + len(network.lines)
     changers = [
         (tap_key(transformer, changer), changer, k)
@@ -140,6 +140,18 @@ def _switched(network: Network, switches: Mapping[str, bool]) -> Network:
     return replace(network, lines=lines, shunts=shunts)
 
 
+def _bonded(network: Network) -> Network:
+    """The network with a core in place of each wire between the neutrals of two levels."""
+    wires = bonds.neutral_wires(network) if network.transformers else []
+    if not wires:
+        return network
+    parts = reduce_network(network, ())
+    cut = np.isin(parts.end_element[parts.start], len(network.sources) + np.array(wires))
+    level, volts = _levels(network, parts, ~cut)
+    ends = parts.end_bus[np.stack([parts.start[cut], parts.finish[cut]], axis=1)]
+    return bonds.with_bonds(network, wires, level[ends], volts)
+
+
 def _base_va(network: Network, parts: Primitives) -> float:
     if network.base_mva is not None:
         return network.base_mva * 1e6 / 3
@@ -160,7 +172,8 @@ def _nodes(network: Network, parts: Primitives) -> tuple[Nodes, Ints, Ints]:
     end_node[opened] = node[1 + len(contact_keys) :]
     bus, number = np.divmod(np.maximum(keys, 0), NODE_KEYS)
 
-    volts = _bus_volts(network, parts)
+    level, volts = _levels(network, parts, slice(None))
+    volts = np.nan_to_num(volts, nan=network.sources[0].kv * 1e3 / np.sqrt(3))[level]
     shown = volts.copy()
     stated = {b.name: b.kv for b in network.buses if b.kv}
     if stated:
@@ -169,29 +182,32 @@ def _nodes(network: Network, parts: Primitives) -> tuple[Nodes, Ints, Ints]:
     return Nodes(bus, number, volts[bus], shown[bus]), end_node, contact
 
 
-def _bus_volts(network: Network, parts: Primitives) -> Floats:
-    """One base for each voltage level, from the rating of a source or else of a winding."""
+def _levels(network: Network, parts: Primitives, joining: Bools | slice) -> tuple[Ints, Floats]:
+    """Each bus's voltage level, and each level's base: a source's rating, a winding's, or NaN."""
     coil = slice(parts.conductors, parts.conductors + len(parts.coil_core))
     a, b = parts.end_bus[parts.start], parts.end_bus[parts.finish]
     ends = parts.end_number[np.stack([parts.start[coil], parts.finish[coil]])]
-    rated = parts.coil_volts / np.where(((ends >= 1) & (ends <= 3)).all(axis=0), np.sqrt(3), 1)
+    # A delta on two phases has a coil to ground too, which is still rated line to line.
+    winding = (parts.end_element * MOST_TERMINALS + parts.end_terminal)[parts.start[coil]]
+    in_delta = np.isin(winding, winding[((ends >= 1) & (ends <= 3)).all(axis=0)])
+    rated = parts.coil_volts / np.where(in_delta, np.sqrt(3), 1)
     primary = np.searchsorted(parts.coil_core, parts.coil_core)
     regulating = np.isclose(rated, rated[primary])
     level = topology.components(
         len(parts.buses),
-        np.concatenate([a, a[coil][regulating]]),
-        np.concatenate([b, a[coil][primary[regulating]]]),
+        np.concatenate([a[joining], a[coil][regulating]]),
+        np.concatenate([b[joining], a[coil][primary[regulating]]]),
     )
     # The last word is the best: a winding that feeds the level, the largest one, then a source.
     kva = np.array([t.kva for t in network.transformers], float)
     size = kva[parts.end_element[parts.start[coil]] - len(network.sources) - len(network.lines)]
     order = np.lexsort((rated, size, ~regulating))
-    volts = np.full(len(parts.buses), network.sources[0].kv * 1e3 / np.sqrt(3))
+    volts = np.full(len(parts.buses), np.nan)
     volts[level[a[coil][order]]] = rated[order]
     first_conductor = offsets(np.array([len(s.nodes) for s in network.sources]))
     for source, conductor in reversed(list(zip(network.sources, first_conductor, strict=False))):
         volts[level[a[conductor]]] = source.kv * 1e3 / np.sqrt(3)
-    return volts[level]
+    return level, volts
 
 
 def _base_notes(parts: Primitives, nodes: Nodes, live: Bools) -> list[str]:

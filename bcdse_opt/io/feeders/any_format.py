@@ -13,6 +13,7 @@ from uuid import uuid4
 
 from bcdse_opt.collector import no_collection
 from bcdse_opt.errors import InputError, listing, nearest
+from bcdse_opt.io.feeders.foreign import foreign_format
 from bcdse_opt.io.feeders.own_json import network_from_document, network_to_json
 from bcdse_opt.network.network import Network
 from bcdse_opt.network.validity import check_network
@@ -179,8 +180,10 @@ def _is_json(path: Path) -> bool:
     if suffix in (".p", ".pkl", ".pickle"):
         raise InputError("a pickle can run code, so it is not opened; use pandapower.to_json")
     with path.open("rb") as file:
-        head = file.read(4096)
+        head = file.read(16384)
     text = head.decode(json.detect_encoding(head), "ignore").lstrip().lower()
+    if advice := foreign_format(path, text):
+        raise InputError(advice)
     if suffix in _TABLE_SUFFIXES or re.match(r"(?=.*\bkind\b)(?=.*\belement\b)", text):
         raise InputError(f"it looks like a table; {_FORMATS}, and comes before the meters")
     return text.startswith("{")

@@ -11,8 +11,8 @@ from bcdse_opt.errors import InputError, listing
 from bcdse_opt.io.feeders.any_format import feeder_path, is_pandapower_net, naming, read_json
 from bcdse_opt.io.feeders.pandapower.injections import INJECTION_TABLES, injection, shunt
 from bcdse_opt.io.feeders.pandapower.network import impedance
+from bcdse_opt.io.feeders.pandapower.stand_ins import BRANCH_SIDES, stand_in_loads, terminal_of
 from bcdse_opt.io.feeders.pandapower.tables import Net, Row, own_name
-from bcdse_opt.io.feeders.pandapower.transformers import SIDES
 from bcdse_opt.network.elements import Generator, Load, Source, key
 
 _COLUMNS = ["id", "kind", "element", "terminal", "phase", "value", "unit", "sigma"]
@@ -24,7 +24,6 @@ _KINDS = {
     "p": ("p", "MW"),
     "q": ("q", "Mvar"),
 }
-_BRANCH_SIDES = {"line": ("from", "to"), "impedance": ("from", "to"), **SIDES}
 _PHASE_ANGLES = {"a": 0, "b": -120, "c": 120}
 
 Injection = Source | Load | Generator
@@ -35,8 +34,8 @@ def read_pandapower_measurements(source: Any, *, split_injections: bool = False)
     """The measurements of a net or its JSON file, for the network that `read_network` gives.
 
     A balanced reading becomes one row a phase, and the three together weigh as much as it did.
-    A bus's P or Q is put on the one load or generator there. Where there are several it is
-    refused, unless `split_injections` allows an assumed split whose sum is the reading.
+    A bus's P or Q is put on the one load or generator there. Where there are several it is a
+    reading of their sum, or with `split_injections` an assumed split of it.
     """
     if is_pandapower_net(source):
         return _table(Net(source), split_injections)
@@ -54,6 +53,8 @@ def _table(net: Net, split: bool) -> pd.DataFrame:
         if net.is_live(row):
             device = injection(net, row)
             at_bus[device.bus].append(device)
+    for load in stand_in_loads(net):
+        at_bus[load.bus].append(load)
     names = [own_name(meter) for meter in meters]
     if not all(names) or len(set(names)) < len(names):
         names = [f"m{meter.index}" for meter in meters]
@@ -89,7 +90,7 @@ def _readings(
     kind, table = str(meter.get("measurement_type")), str(meter.get("element_type"))
     if kind not in _KINDS:
         raise InputError(f"{meter}: its type is {kind!r}, not one of {listing(_KINDS)}")
-    if table not in ("bus", "shunt", *_BRANCH_SIDES, *INJECTION_TABLES) or table.endswith("ward"):
+    if table not in ("bus", "shunt", *BRANCH_SIDES, *INJECTION_TABLES) or table.endswith("ward"):
         raise InputError(f"{meter}: a reading on a {table} has no counterpart here")
     target = net.find(meter, "element", table)
     if meter.get("value") is None:
@@ -97,10 +98,10 @@ def _readings(
     value, sigma = meter.number("value"), meter.positive("std_dev")
     is_power = kind in ("p", "q")
 
-    if table in _BRANCH_SIDES:
+    if table in BRANCH_SIDES:
         name = f"{'line' if table == 'line' else 'transformer'}.{target.name}"
         name = key(impedance(net, target)) if table == "impedance" else name
-        yield name, _terminal(net, meter, target), value, sigma
+        yield name, terminal_of(net, meter, target), value, sigma
     elif kind in ("v", "va"):
         bus = target if table == "bus" else net.find(target, "bus")
         yield f"bus.{bus.name}", 1, value, sigma
@@ -115,15 +116,6 @@ def _readings(
         yield key(injection(net, target)), 1, sign * value, sigma
 
 
-def _terminal(net: Net, meter: Row, branch: Row) -> int:
-    sides, side = _BRANCH_SIDES[branch.table], meter.get("side")
-    for terminal, name in enumerate(sides, 1):
-        bus = net.find(branch, f"{name}_bus").index
-        if side in (name, bus, str(bus)):
-            return terminal
-    raise InputError(f"{meter}: side is {side!r}, not {listing(sides)} or a bus of {branch}")
-
-
 def _bus_injection(meter: Row, bus: Row, devices: list[Injection], split: bool) -> list[Reading]:
     """A bus's consumption, which leaves out its shunts, as pandapower's estimator does."""
     value, sigma = meter.number("value"), meter.positive("std_dev")
@@ -134,10 +126,7 @@ def _bus_injection(meter: Row, bus: Row, devices: list[Injection], split: bool) 
             )
         return []  # the estimate holds a zero injection exactly
     if len(devices) > 1 and not split:
-        raise InputError(
-            f"{meter}: it reads the sum of {listing(map(key, devices))} at {bus}; measure each, "
-            "or pass split_injections=True"
-        )
+        return [(f"bus.{bus.name}", 1, value, sigma)]
     field = "kw" if meter.get("measurement_type") == "p" else "kvar"
     signs = [1 if isinstance(device, Load) else -1 for device in devices]
     nominal = [sum(getattr(device, field, ())) / 1000 for device in devices]

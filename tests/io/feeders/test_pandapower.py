@@ -199,8 +199,8 @@ def test_branch_and_bus_readings_fit_the_estimate(net):
 
 def test_a_bus_reading_over_several_elements(net):
     pp.create_measurement(net, "p", "bus", -0.9, 0.01, 8, name="Yard")
-    with pytest.raises(bo.InputError, match=r"'Yard'.*sum of generator\.0, storage\.0 at bus 8"):
-        read_pandapower_measurements(net)
+    table = read_pandapower_measurements(net)
+    assert (set(table.element), table.value.sum()) == ({"bus.8"}, pytest.approx(-0.9))
     table = read_pandapower_measurements(net, split_injections=True)
     assert table.value.sum() == pytest.approx(0.9)
     assert np.linalg.norm(table.sigma) == pytest.approx(0.01)

@@ -1,6 +1,7 @@
 """Turns the engine's records into a Network, refusing what is not modelled."""
 
 from collections import defaultdict
+from dataclasses import replace
 from math import sqrt
 from typing import Any
 
@@ -9,6 +10,7 @@ from bcdse_opt.io.feeders.opendss.autotransformers import autotransformer
 from bcdse_opt.io.feeders.opendss.banks import bank
 from bcdse_opt.io.feeders.opendss.injections import generator, load, neutral_ground
 from bcdse_opt.io.feeders.opendss.lines import lines
+from bcdse_opt.io.feeders.opendss.openings import opening_notes
 from bcdse_opt.io.feeders.opendss.records import Notes
 from bcdse_opt.io.feeders.opendss.sources import source
 from bcdse_opt.io.feeders.opendss.transformers import transformer
@@ -20,7 +22,7 @@ Records = dict[str, Any]
 
 _RNEUT = "Rneut is modelled as a reactor to ground, though a converged OpenDSS solution omits it"
 _OUTPUT = "control not modelled, so output that no meter reads is taken as the script leaves it"
-# Controls carry no power. Protection needs no note: a switch stays as it is until told otherwise.
+# Controls carry no power. Protection needs a note only where it has opened something.
 _CONTROLS = {
     "capcontrol": "control not modelled, so a bank with no status reading stays as the script "
     "leaves it",
@@ -37,14 +39,17 @@ def assemble(records: Records, path: str) -> Network:
         check_network(network)  # the engine takes NaN, 0 kV and the like without a word
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return network
+    return replace(network, notes=(*network.notes, *opening_notes(network, records)))
 
 
 def _network(records: Records) -> Network:
     notes = _check_others(records["others"])
     frequency = records["vsource"][0]["frequency"]
     if frequency != records["frequency"]:
-        matter = f"read at the source's {frequency:g} Hz, not at {records['frequency']:g} Hz"
+        matter = (
+            f"read at the source's {frequency:g} Hz, not at {records['frequency']:g} Hz; if that "
+            "is the feeder's frequency, move 'Set DefaultBaseFrequency' above 'New Circuit'"
+        )
         notes.append((matter, f"circuit.{records['name']}"))
     banks = [bank(record, "reactor") for record in records["reactor"]]
     banks += [bank(record, "capacitor") for record in records["capacitor"]]

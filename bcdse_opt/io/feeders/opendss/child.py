@@ -21,7 +21,11 @@ def read(master: Path) -> dict[str, Any]:
     try:
         run_master(session, master)
         records = extract(session.progress.step)
-        return records | {"notes": list(session.notes.values()), "unbased": session.unbased}
+        return records | {
+            "notes": session.all_notes(),
+            "unbased": session.unbased,
+            "opened_by_command": session.opened,
+        }
     except engine.EngineError as error:
         return {"error": f"{master}: {error}"}
     except InputError as error:

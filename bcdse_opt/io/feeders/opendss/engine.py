@@ -156,6 +156,19 @@ def active_class() -> str:
     return text(lib.ActiveClass_Get_ActiveClassName()).lower()
 
 
+def active_name() -> str:
+    return text(lib.ActiveClass_Get_Name()).lower()
+
+
+def switch_off(kind: str, name: str) -> None:
+    """Disable an element, if there is one; it may be too broken to do so without complaint."""
+    if is_defined(f"{kind}.{name}"):
+        context, index = lib.ctx_Get_Prime(), class_names().index(kind) + 1
+        lib.Obj_Circuit_Set_ActiveCktElement(lib.Obj_GetHandleByName(context, index, encode(name)))
+        lib.CktElement_Set_Enabled(False)
+    _error[0] = 0
+
+
 def is_defined(full_name: str) -> bool:
     """Whether a circuit element of this name exists. Line codes and the like may be redefined."""
     kind = full_name.partition(".")[0].lower()

@@ -29,7 +29,7 @@ _TRANSFORMER = {
 PROPERTIES = {
     "vsource": {"float": "basekv pu angle frequency", "int": "sequence"},
     "line": {
-        "float": "length normamps",
+        "float": "length",
         "floats": "cmatrix",
         "int": "switch",
         "text": "linecode geometry",
@@ -56,6 +56,7 @@ PROPERTIES = {
         "link": "transformer",
     },
 }
+_DEFAULT_AMPS = 400.0
 _GENERATORS = ("generator", "pvsystem", "storage")
 _WITH_YPRIM = ("vsource", "line", "reactor", "capacitor")
 # Definitions that other elements refer to, and recorders: none acts on the circuit.
@@ -70,7 +71,7 @@ def extract(step: Callable[[], None]) -> dict[str, Any]:
     """Everything that `assemble` needs. `step` is called now and then as a sign of life."""
     if not lib.DSS_Get_NumCircuits():
         raise EngineError("no circuit is defined; give the master file, the one with 'New Circuit'")
-    settings = _settings()
+    settings = _settings() | {"openers": _openers()}
     handles = {kind: engine.objects(kind) for kind in PROPERTIES}
     # What is open or off has no YPrim, though a status reading may close it later.
     opened = {kind: list(map(_close, handles[kind])) for kind in handles if kind != "regcontrol"}
@@ -92,6 +93,7 @@ def extract(step: Callable[[], None]) -> dict[str, Any]:
             )
         if kind == "line":
             extra["units"] = map(_length_units, elements)
+            extra["normamps"] = map(_stated_rating, elements)
         if kind == "capacitor":
             extra["states"] = states
         tables[kind] = _records(kind, elements, extra)
@@ -145,6 +147,34 @@ def _length_units(line: Handle) -> int:
     units: int = lib.Obj_GetInt32(line, engine.property_number("line", "units"))
     code = None if units else lib.Obj_GetObject(line, engine.property_number("line", "linecode"))
     return lib.Obj_GetInt32(code, engine.property_number("linecode", "units")) if code else units
+
+
+def _stated_rating(line: Handle) -> float:
+    """NormAmps, or 0 where it is only the engine's default for the line or its code."""
+    own, by_code = (engine.property_number("line", name) for name in ("normamps", "linecode"))
+    amps: float = lib.Obj_GetFloat64(line, own)
+    if amps != _DEFAULT_AMPS:
+        return amps
+    # The engine numbers the properties as they are set. A code sets the two ratings in its turn.
+    order, code = lib.Obj_GetPropSeqPtr(line), lib.Obj_GetObject(line, by_code)
+    if code and order[own] <= order[by_code] + 2:
+        order, own = lib.Obj_GetPropSeqPtr(code), engine.property_number("linecode", "normamps")
+    return amps if order[own] else 0.0
+
+
+def _openers() -> dict[str, str]:
+    """Each element that is open at the terminal where a control switches it, with that control."""
+    openers = {}
+    for kind in ("fuse", "recloser", "relay", "swtcontrol"):
+        for control in engine.objects(kind):
+            switched = lib.Obj_GetObject(control, engine.property_number(kind, "switchedobj"))
+            terminal = lib.Obj_GetInt32(control, engine.property_number(kind, "switchedterm"))
+            if not switched or not 0 < terminal <= lib.Alt_CE_Get_NumTerminals(switched):
+                continue
+            if lib.Alt_CE_IsOpen(switched, terminal, 0):
+                owner = text(lib.Obj_GetClassName(switched)).lower()
+                openers[f"{owner}.{engine.name_of(switched)}"] = f"{kind}.{engine.name_of(control)}"
+    return openers
 
 
 def _windings(element: Handle) -> list[tuple[float, float, float, float, int]]:

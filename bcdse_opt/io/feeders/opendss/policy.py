@@ -32,13 +32,31 @@ SAVING_CLASSES = {"loadshape", "tshape", "priceshape", "monitor", "energymeter"}
 PLAIN_CLASSES = {
     *("vsource", "line", "transformer", "autotrans", "load", "capacitor", "reactor"),
     *("linecode", "linegeometry", "linespacing", "wiredata", "cndata", "tsdata", "xfmrcode"),
-    *("fuse", "recloser", "swtcontrol"),
+    "swtcontrol",
 }
+
+# An error in one of these changes no impedance, so the element is switched off with a note.
+UNUSED_CLASSES = {
+    *("monitor", "energymeter", "sensor", "invcontrol", "expcontrol", "fault"),
+    *("loadshape", "tshape", "priceshape", "spectrum", "tcc_curve", "fuse", "relay", "recloser"),
+}
+SHAPE_USES = ("yearly", "daily", "duty")
+SENSOR_READINGS = {"kvs", "currents", "kws", "kvars"}
+
+# What earlier releases of OpenDSS called some properties, and their values.
+OLD_NAMES = {
+    ("invcontrol", "vv_refreactivepower"): "refreactivepower",
+    ("pvsystem", "kvarlimit"): "kvarmax",
+    ("pvsystem", "pctpmpp"): "%pmpp",
+    ("storage", "kvarlimit"): "kvarmax",
+}
+OLD_VALUES = {"varmax_vars": "varmax", "varmax_watts": "varmax", "varaval_watts": "varaval"}
+_HARMLESS_ACTIONS = {"loadshape": ("n",), "energymeter": ("a", "r")}  # normalise; allocate, reduce
 
 
 def writes_or_loads(kind: str, name: str, value: str) -> bool:
     if name == "action" and kind in SAVING_CLASSES:
-        return not (kind == "loadshape" and value.lower().startswith("n"))  # normalise
+        return not value.lower().startswith(_HARMLESS_ACTIONS.get(kind, ()))
     return name in DROPPED
 
 

@@ -13,6 +13,7 @@ from bcdse_opt.errors import InputError, nearest
 from bcdse_opt.io.feeders.opendss import edits, engine, files, limits, policy, solving, syntax
 from bcdse_opt.io.feeders.opendss.engine import EngineError
 from bcdse_opt.io.feeders.opendss.session import Session, change_folder, locate, stage
+from bcdse_opt.io.feeders.opendss.shapes import refuse_broken_shapes
 from bcdse_opt.io.feeders.opendss.syntax import Parameter
 
 _DEFINITION = re.compile(r'(?:new|edit)[ \t]+(?:object=)?"?(\w+)\.|~[ \t]')
@@ -29,7 +30,10 @@ def run_master(session: Session, master: Path) -> None:
     session.home = path.parent
     _run_file(session, path)
     session.progress.step()
+    solving.set_faults_aside(session)
     solving.settle_switches()
+    solving.judge_faults(session)
+    refuse_broken_shapes(session)
 
 
 def _run_file(session: Session, path: Path) -> None:
@@ -41,31 +45,31 @@ def _run_file(session: Session, path: Path) -> None:
     plain = False  # whether the object being defined is of a class that needs no guard
     for number, line in syntax.commands(script):
         session.progress.step(number)
+        session.where = f"{path.name}, line {number}"
         if guessed and not line.isascii() and not syntax.join(*syntax.parameters(line)).isascii():
-            session.where = f"{path.name}, line {number}"
             session.note("encoding", "the file is not UTF-8, so its names are read as Windows-1252")
         lowered = line.lower()
         match = _DEFINITION.match(lowered)
         plain = match is not None and (match[1] in policy.PLAIN_CLASSES if match[1] else plain)
         try:
-            if not (plain and "file" not in lowered and "@" not in line and _run_plain(line)):
-                session.where = f"{path.name}, line {number}"
+            is_plain = plain and "file" not in lowered and "@" not in line
+            if not (is_plain and _run_plain(session, line)):
                 _run_command(session, syntax.parameters(line))
         except ScriptError:
             raise
         except (EngineError, InputError) as error:
-            raise ScriptError(f"{path}, line {number}: {_reworded(session, error)}") from None
+            raise ScriptError(f"{path}, line {number}: {session.reworded(error)}") from None
     session.open_files.pop()
 
 
-def _run_plain(line: str) -> bool:
+def _run_plain(session: Session, line: str) -> bool:
     """Nearly every line of a large feeder needs no parsing here. False if this one does."""
     try:
         engine.run(line)
     except EngineError as error:
-        if "Duplicate new element" not in str(error):
-            raise
-        return False
+        if "Duplicate new element" in str(error):
+            return False
+        edits.without_missing_shape(session, error, syntax.parameters(line))
     return True
 
 
@@ -114,8 +118,7 @@ def _run_command(session: Session, given: Sequence[Parameter]) -> None:
         case "buscoords" | "latlongcoords":
             _coordinates(session, verb, argument)
         case "clear" | "clearall":
-            session.mode, session.unbased = "snapshot", set()
-            session.notes.pop("solve", None)
+            session.clear()
             engine.run("clear")
         case "estimate":  # allocation, and then a report
             engine.run("allocateloads")
@@ -123,7 +126,11 @@ def _run_command(session: Session, given: Sequence[Parameter]) -> None:
             session.note("shell", "the shell command was not run")
         case _ if verb in policy.COMMANDS:
             engine.run(syntax.join(verb, *rest))
-            if verb == "makeposseq":
+            if verb == "open":
+                session.opened[argument.lower()] = f"the Open command ({session.where})"
+            elif verb == "close":
+                session.opened.pop(argument.lower(), None)
+            elif verb == "makeposseq":
                 solving.note_positive_sequence(session)
 
 
@@ -141,11 +148,4 @@ def _coordinates(session: Session, verb: str, name: str) -> None:
     try:
         engine.run(f"{verb} {stage(session, name)}")
     except (EngineError, InputError) as error:
-        session.note("coordinates", f"bus coordinates are missing: {_reworded(session, error)}")
-
-
-def _reworded(session: Session, error: Exception) -> str:
-    message = str(error)
-    for copy, name in session.staged.items():
-        message = message.replace(copy, name)
-    return message if len(message) < 600 else message[:600] + "..."
+        session.note("coordinates", f"bus coordinates are missing: {session.reworded(error)}")

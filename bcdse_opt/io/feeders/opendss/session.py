@@ -3,8 +3,10 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from bcdse_opt.errors import listing
 from bcdse_opt.io.feeders.opendss import engine, files
 from bcdse_opt.io.feeders.opendss.progress import Progress
+from bcdse_opt.io.feeders.opendss.syntax import Parameter
 
 
 @dataclass
@@ -19,9 +21,43 @@ class Session:
     staged: dict[str, str] = field(default_factory=dict)  # a copy's name, and the user's
     unbased: set[str] = field(default_factory=set)  # buses whose voltage base is a poor match
     notes: dict[str, str] = field(default_factory=dict)  # the first of each topic
+    solved: bool = False
+    passed_over: dict[str, str] = field(default_factory=dict)  # elements with an error, and why
+    faults: dict[str, bool] = field(default_factory=dict)  # and whether each is for a later study
+    opened: dict[str, str] = field(default_factory=dict)  # elements, and the Open command of each
+    waiting_shapes: dict[str, list[tuple[Path, list[Parameter]]]] = field(default_factory=dict)
+    loaded_shapes: set[str] = field(default_factory=set)
+    broken_shapes: dict[str, str] = field(default_factory=dict)
 
     def note(self, topic: str, text: str) -> None:
         self.notes.setdefault(topic, f"{self.where}: {text}")
+
+    def pass_over(self, element: str, error: Exception) -> None:
+        """Note an error in an element that no estimate uses."""
+        self.passed_over.setdefault(element, f"{self.where}: {self.reworded(error)}")
+
+    def all_notes(self) -> list[str]:
+        notes = list(self.notes.values())
+        if self.passed_over:
+            first = next(iter(self.passed_over.values()))
+            notes.append(f"{listing(self.passed_over, most=4)}: passed over for an error ({first})")
+        return notes
+
+    def reworded(self, error: Exception) -> str:
+        """The engine's message, with the user's names for the files that were staged."""
+        message = str(error)
+        for copy, name in self.staged.items():
+            message = message.replace(copy, name)
+        return message if len(message) < 600 else message[:600] + "..."
+
+    def clear(self) -> None:
+        """Forget what belongs to a circuit."""
+        self.mode, self.solved = "snapshot", False
+        self.notes.pop("solve", None)
+        for kept in (self.unbased, self.passed_over, self.faults, self.opened):
+            kept.clear()
+        for shapes in (self.waiting_shapes, self.loaded_shapes, self.broken_shapes):
+            shapes.clear()
 
 
 def locate(session: Session, name: str, suffix: str = "") -> Path:

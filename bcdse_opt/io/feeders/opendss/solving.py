@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 
+from bcdse_opt.errors import listing
 from bcdse_opt.io.feeders.opendss import engine, policy
-from bcdse_opt.io.feeders.opendss.edits import with_staged_array
 from bcdse_opt.io.feeders.opendss.engine import EngineError, lib
+from bcdse_opt.io.feeders.opendss.properties import with_staged_array
 from bcdse_opt.io.feeders.opendss.session import Session, change_folder
 from bcdse_opt.io.feeders.opendss.syntax import Parameter, named
 
@@ -29,6 +30,8 @@ def set_options(session: Session, given: Sequence[Parameter]) -> None:
 def solve(session: Session, given: Sequence[Parameter]) -> None:
     """One snapshot, whatever the mode: a year of solutions has no bearing on the feeder."""
     set_options(session, [p for p in given if p.name or p.value.lower() != "all"])
+    set_faults_aside(session)
+    session.solved = True
     engine.list_buses()
     if not policy.moves_controls(session.mode):
         return
@@ -41,6 +44,24 @@ def solve(session: Session, given: Sequence[Parameter]) -> None:
     elif not policy.is_snapshot(session.mode):
         matter = "so taps and capacitors stand as at nominal load"
         session.note("solve", f"Solve in mode '{session.mode}' ran as one snapshot, {matter}")
+
+
+def set_faults_aside(session: Session) -> None:
+    """Take faults out before a Solve, in which they would blow fuses and move taps."""
+    for fault in engine.objects("fault") if lib.DSS_Get_NumCircuits() else ():
+        if _enable(fault, False):
+            delayed = lib.Obj_GetFloat64(fault, engine.property_number("fault", "ontime")) > 0
+            later = session.solved or delayed or not policy.moves_controls(session.mode)
+            session.faults.setdefault(engine.name_of(fault), later)
+
+
+def judge_faults(session: Session) -> None:
+    """A fault that is part of the first power flow may stand for a resistor, and is put back."""
+    for fault in engine.objects("fault") if session.faults else ():
+        if session.faults.get(engine.name_of(fault)) is False:
+            _enable(fault, True)
+    if later := [f"fault.{name}" for name, later in session.faults.items() if later]:
+        session.notes["fault"] = f"{listing(later)}: left out, as a fault for a later study"
 
 
 def settle_switches() -> None:

@@ -66,5 +66,9 @@ def unquote(token: str) -> str:
     return token[1:].removesuffix(closing) if closing else token
 
 
+def quoted(name: str) -> str:
+    return f"'{name}'" if '"' in name else f'"{name}"'
+
+
 def join(*parts: object) -> str:
     return " ".join(map(str, parts))

@@ -37,7 +37,7 @@ def injection(net: Net, row: Row) -> Source | Load | Generator:
     common = row.name, bus.name, _branches(row), *_parts(kva)
     rating = row.rating("sn_mva", 1000)
     if row.table in ("load", "asymmetric_load", "motor", "ward", "xward"):
-        response = VoltageResponse(_terms(row, "p"), _terms(row, "q"))
+        response = VoltageResponse(zip_terms(row, "p"), zip_terms(row, "q"))
         return Load(*common, response=response, connected_kva=rating, enabled=live)
     return Generator(
         *common,
@@ -108,7 +108,7 @@ def _branches(row: Row) -> tuple[NodePair, ...]:
     return branches_of(str(row), "abc", "delta" if row.get("type") == "delta" else "wye")
 
 
-def _terms(row: Row, power: str) -> tuple[tuple[float, float], ...]:
+def zip_terms(row: Row, power: str) -> tuple[tuple[float, float], ...]:
     """The ZIP shares. Older nets have one pair of columns for both P and Q."""
     z, i = (
         row.number(f"const_{part}_{power}_percent", row.number(f"const_{part}_percent", 0)) / 100

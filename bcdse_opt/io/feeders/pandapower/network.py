@@ -17,7 +17,9 @@ from bcdse_opt.io.feeders.pandapower.injections import (
     injection,
     shunt,
     ward_parts,
+    zip_terms,
 )
+from bcdse_opt.io.feeders.pandapower.stand_ins import NOTE, stand_in_loads
 from bcdse_opt.io.feeders.pandapower.tables import MODELLED, Net, Row
 from bcdse_opt.io.feeders.pandapower.transformers import transformer
 from bcdse_opt.network.elements import Bus, Element, Line, NodePair, Transformer, Winding
@@ -60,6 +62,9 @@ def _elements(net: Net, notes: list[str]) -> Iterator[Element | Bus]:
     yield from (shunt(net, row) for row in net.rows("shunt"))
     for row in net.rows("ward", "xward"):
         yield from ward_parts(net, row)
+    if loads := stand_in_loads(net):
+        notes.append(NOTE)
+        yield from loads
 
 
 def _refuse_unmodelled(net: Net) -> None:
@@ -80,6 +85,13 @@ def _notes(net: Net) -> list[str]:
     options = net.settings.get("user_pf_options")
     if isinstance(options, dict) and (ignored := [o for o in _MODEL_OPTIONS if o in options]):
         notes.append(f"pandapower's defaults are used in place of the net's {listing(ignored)}")
+    responses = defaultdict(set)
+    for row in filter(net.is_live, net.rows("load")):
+        responses[net.find(row, "bus")].add((zip_terms(row, "p"), zip_terms(row, "q")))
+    if mixed := [bus for bus, found in responses.items() if len(found) > 1]:
+        notes.append(
+            f"{listing(mixed)}: each load keeps its own ZIP shares, where runpp averages a bus's"
+        )
     return notes
 
 

@@ -7,11 +7,12 @@ from math import ceil, copysign, floor, isclose, prod, sqrt
 
 from bcdse_opt.devices.arguments import NEUTRAL
 from bcdse_opt.devices.transformers import coil_hours, three_coils
-from bcdse_opt.errors import InputError
+from bcdse_opt.errors import InputError, listing
 from bcdse_opt.io.feeders.pandapower.tables import Net, Row
 from bcdse_opt.network.elements import TapChanger, Transformer, Winding
 
 SIDES = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
+_TAP_FIELDS = ("side", "pos", "neutral")
 
 
 def transformer(net: Net, row: Row, open_buses: set[Row], notes: list[str]) -> Transformer:
@@ -181,8 +182,14 @@ def _tap(row: Row, prefix: str, notes: list[str]) -> TapChanger | None:
             raise InputError(f"{row}: a tap dependency table is not modelled")
         return None
     sides, side = SIDES[row.table], row.get(f"{prefix}_side")
-    if side not in sides or row.get(f"{prefix}_pos") is None:
-        return None
+    empty = [x for x in _TAP_FIELDS if row.get(f"{prefix}_{x}") is None]
+    if side not in sides or "pos" in empty or "neutral" in empty:
+        at_neutral = row.get(f"{prefix}_pos") == row.get(f"{prefix}_neutral", 0)
+        if not at_neutral and "pos" not in empty:
+            wanted = listing(f"{prefix}_{x}" for x in empty or ["side"])
+            notes.append(f"{row}: its tap is ignored, as in pandapower, for want of {wanted}")
+        if side not in sides or not at_neutral:
+            return None
     neutral = row.number(f"{prefix}_neutral", 0)
     position = row.number(f"{prefix}_pos") - neutral
     step = row.number(f"{prefix}_step_percent", 0) / 100
@@ -199,7 +206,11 @@ def _tap(row: Row, prefix: str, notes: list[str]) -> TapChanger | None:
             raise InputError(f"{row}: a phase-shifting tap changer is not modelled")
         return None
     if not step:
+        if position:
+            notes.append(f"{row}: its tap is ignored for want of {prefix}_step_percent")
         return None
+    if position and row.flag("tap_at_star_point") and row.get("tap_step_degree") is None:
+        notes.append(f"{row}: its tap is used, though runpp ignores it for want of tap_step_degree")
     low = row.number(f"{prefix}_min", neutral + position) - neutral
     high = row.number(f"{prefix}_max", neutral + position) - neutral
     return TapChanger(
