@@ -1,5 +1,6 @@
 """Output folders: written whole or not at all, and never over someone else's files."""
 
+import json
 import os
 import re
 import shutil
@@ -16,17 +17,26 @@ SUMMARY = "summary.json"
 REPORT = "report.html"
 DRAFTS = ".bcdse-partial"  # holds unfinished work, and marks the folder around it as ours
 
+MARK = {"written_by": "bcdse-opt"}  # in every summary that we write
+
 _OURS = re.compile(
     r"(voltages|branches|loads|taps|residuals|findings)\.(csv|parquet)"
     r"|summary\.json|report\.html|calibration\.json|corrections\.dss"
 )
+_MARKED = re.escape(json.dumps(MARK)[1:-1])
+# The first release wrote no mark. Its summaries are known by these keys, laid out just so.
+_UNMARKED = (
+    r'\A\{\s+"format_version": 1,\s+("seed": \d+,\s+)?"converged": \w+,\s+"solver": "[^"]*",'
+    r'(?s:.*)\n  "(chi2_threshold|failed_count)": '
+)
 _LITTER = {".ds_store", "thumbs.db", "desktop.ini", "lost+found", ".gitkeep"}
 
 
-def check_folder(folder: FilePath, index: str = SUMMARY, sign: str = '"format_version"') -> Path:
+def check_folder(folder: FilePath, index: str = SUMMARY, sign: str = "") -> Path:
     """The folder's full path, if it is new, empty or an earlier result. Nothing is written.
 
-    An earlier result is known by its `index` file, which has `sign` near its start.
+    An earlier result is known by its `index` file, which has our mark, or else the text `sign`,
+    near its start.
     """
     if not os.fspath(folder).strip():
         raise InputError("the name of the result folder is empty")
@@ -38,7 +48,8 @@ def check_folder(folder: FilePath, index: str = SUMMARY, sign: str = '"format_ve
         if not os.access(nearest, os.W_OK | os.X_OK):
             raise InputError(f"{folder}: cannot be written: no permission for {nearest}")
         names = _names(path)
-        if names and DRAFTS not in names and not _begins_with(path / index, sign):
+        pattern = re.escape(sign) or f"{_MARKED}|{_UNMARKED}"
+        if names and DRAFTS not in names and not _begins_with(path / index, pattern):
             raise InputError(
                 f"{folder} holds other files ({listing(names, 4)}) and no earlier result; name a "
                 "new or empty folder"
@@ -69,7 +80,7 @@ def new_folder(folder: FilePath) -> Iterator[Path]:
             marked = False
     finally:
         shutil.rmtree(draft, ignore_errors=True)
-        if not marked:
+        if not marked:  # it stays if it still holds files that could not be put back
             with suppress(OSError):
                 drafts.rmdir()
 
@@ -80,7 +91,7 @@ def discard_result(folder: FilePath) -> None:
     if (path / SUMMARY).exists():
         with writing(folder):
             (path / DRAFTS).mkdir(exist_ok=True)
-            _remove_result(path)
+            _replace_result(path, path / DRAFTS, [])
             if _names(path) == [DRAFTS]:  # beside a user's own files, the mark has to stay
                 with suppress(OSError):
                     (path / DRAFTS).rmdir()
@@ -98,15 +109,36 @@ def _publish(draft: Path, folder: Path) -> None:
     if not folder.exists():
         draft.rename(folder)
         return
+    _replace_result(folder, draft.parent, list(draft.iterdir()))
+
+
+def _replace_result(folder: Path, drafts: Path, files: list[Path]) -> None:
+    """Move the earlier result aside and the new files in, or else put everything back.
+
+    On Windows, a file that is open in another program can be neither moved nor deleted.
+    """
+    aside, new = drafts / uuid4().hex, {file.name for file in files}
+    old = [name for name in _names(folder) if _OURS.fullmatch(name) or name in new]
     # The summary goes first and comes last, so a folder that has one is whole.
-    _remove_result(folder)
-    for file in sorted(draft.iterdir(), key=lambda file: file.name == SUMMARY):
-        file.replace(folder / file.name)
-
-
-def _remove_result(folder: Path) -> None:
-    for name in sorted(filter(_OURS.fullmatch, _names(folder)), key=lambda n: n != SUMMARY):
-        (folder / name).unlink()
+    moves = [(folder / name, aside / name) for name in sorted(old, key=lambda n: n != SUMMARY)]
+    moves += [(x, folder / x.name) for x in sorted(files, key=lambda x: x.name == SUMMARY)]
+    aside.mkdir()
+    done = 0
+    try:
+        for source, target in moves:
+            source.replace(target)
+            done += 1
+    except BaseException as error:
+        for source, target in reversed(moves[:done]):
+            target.replace(source)
+        aside.rmdir()
+        if isinstance(error, PermissionError):
+            raise InputError(
+                f"{folder / moves[done][0].name} cannot be replaced ({error.strerror}); close it "
+                "if it is open in another program. The earlier result is as it was"
+            ) from None
+        raise
+    shutil.rmtree(aside, ignore_errors=True)
 
 
 def _names(folder: Path) -> list[str]:
@@ -114,8 +146,8 @@ def _names(folder: Path) -> list[str]:
     return sorted(name for name in names if name.lower() not in _LITTER)
 
 
-def _begins_with(file: Path, sign: str) -> bool:
+def _begins_with(file: Path, pattern: str) -> bool:
     if not file.is_file():
         return False
     with file.open("rb") as opened:
-        return sign.encode() in opened.read(4096)
+        return re.search(pattern.encode(), opened.read(4096)) is not None

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from bcdse_opt.measurements.table import I_ANGLE, KINDS, V_ANGLE, MeterTable, P, Q
+from bcdse_opt.measurements.table import I_ANGLE, KINDS, V_ANGLE, MeterTable, P, Q, S
 
 # By kind: the default accuracy in percent, and the least sigma in the kind's unit.
 _ACCURACY = {
@@ -22,6 +22,17 @@ _ACCURACY = {
 DEFAULT_ERROR_PCT, SIGMA_FLOOR = np.array([_ACCURACY[kind] for kind in KINDS]).T
 PER_UNIT_FLOOR = 1e-5
 LIGHT_LOAD = 0.05  # IEC 61869-2 states a current transformer's accuracy down to this share
+
+# By kind, how far a quantity wanders in a quarter of an hour (one sigma): as a share of its size,
+# and in its unit. These are judgements. It wanders as the root of the time, for some hours.
+_DRIFT = dict.fromkeys(("i", "p", "q", "s"), (0.1, 0.0))
+_DRIFT |= {"v": (0.004, 0.0), "v_angle": (0.0, 0.1), "i_angle": (0.0, 3.0), "pf": (0.0, 0.02)}
+_DRIFT |= {"tap": (0.0, 0.7), "status": (0.0, 0.0)}
+_DRIFT_SHARE, _DRIFT_UNITS = np.array([_DRIFT[kind] for kind in KINDS]).T
+_DRIFT_SECONDS, _LONGEST_DRIFT = 900.0, 6 * 3600.0
+# Appliances switch on and off, which adds a variance of about this many kW times the load.
+_APPLIANCE_KW, _APPLIANCE_SECONDS = 1.0, 1800.0
+AVERAGE_AGE = 1 / 6  # of an interval: a random walk is as far from its mean as from a value so old
 
 
 def sigma_from_accuracy(
@@ -48,6 +59,14 @@ def default_sigma(
     """The sigma of readings that state no accuracy. `kind` holds indices into `KINDS`."""
     error_pct = DEFAULT_ERROR_PCT[np.asarray(kind, dtype=np.intp)]
     return sigma_from_accuracy(kind, value, error_pct, per_unit=per_unit)
+
+
+def drift_sigma(kind: ArrayLike, size: ArrayLike, seconds: ArrayLike) -> NDArray[np.float64]:
+    """How far a quantity of this size may have moved since a reading of this age."""
+    codes, age = np.asarray(kind, dtype=np.intp), np.minimum(seconds, _LONGEST_DRIFT)
+    walk = (_DRIFT_SHARE[codes] * size + _DRIFT_UNITS[codes]) ** 2 * age / _DRIFT_SECONDS
+    switched = _APPLIANCE_KW * np.asarray(size) * -np.expm1(-age / _APPLIANCE_SECONDS)
+    return np.sqrt(walk + np.where((codes >= P) & (codes <= S), switched, 0.0))
 
 
 def of_apparent_power(table: MeterTable, error_pct: NDArray[np.floating]) -> NDArray[np.float64]:

@@ -64,7 +64,7 @@ class _Problems:
         if not self.messages:
             return
         shown = sorted(self.messages)[:MOST_PROBLEMS]
-        lines = [f"{self.table.source}, row {row}: {cause}" for row, cause in shown]
+        lines = [f"{self.table.where(row)}: {cause}" for row, cause in shown]
         if more := self.refused.sum() - len(shown):
             lines.append(f"and {more} more rows")
         raise InputError("\n".join(lines))

@@ -46,7 +46,7 @@ class SwitchReader:
                 state = (element, bool(table.value[k]))
                 if states.setdefault(key(element), state)[1] != state[1]:
                     raise InputError(
-                        f"{table.source}, row {table.row[k]}: {key(element)} is given as both open "
+                        f"{table.where(table.row[k])}: {key(element)} is given as both open "
                         "and closed in one snapshot"
                     )
         switches, banks = {}, {}

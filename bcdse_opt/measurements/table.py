@@ -24,6 +24,8 @@ UNITS = {
 KINDS = tuple(UNITS)
 V, V_ANGLE, I, I_ANGLE, P, Q, S, PF, TAP, STATUS = range(len(KINDS))
 
+FEEDER_CLOCK, OWN_CLOCK = "feeder", "clock"  # what angles are against, where the table names none
+
 _PER_READING = ("id", "kind", "element", "terminal", "phase", "value", "sigma", "per_unit", "row")
 
 
@@ -46,6 +48,9 @@ class MeterTable:
     snapshot: NDArray[np.int32] | None = None  # index into `times`; None without a time column
     times: tuple[Any, ...] = ()  # in order of time, each as the result tables show it
     notes: tuple[str, ...] = ()  # warnings from reading
+    clock: NDArray[np.int16] | None = None  # index into `clocks`: what an angle is measured against
+    clocks: tuple[str, ...] = (FEEDER_CLOCK,)
+    files: tuple[tuple[str, int], ...] = ()  # of a merged table: each, and what its rows gained
 
     def __len__(self) -> int:
         return len(self.value)
@@ -53,7 +58,14 @@ class MeterTable:
     def take(self, rows: NDArray[Any] | slice) -> MeterTable:
         """Some of the readings, with no time."""
         columns = {name: getattr(self, name)[rows] for name in _PER_READING}
-        return replace(self, snapshot=None, times=(), **columns)
+        clock = None if self.clock is None else self.clock[rows]
+        return replace(self, snapshot=None, times=(), clock=clock, **columns)
+
+    def where(self, row: int) -> str:
+        """The file and row of a value of `row`, for a message."""
+        earlier = [file for file in self.files if file[1] <= row]
+        source, offset = earlier[-1] if earlier else (self.source, 0)
+        return f"{source}, row {row - offset}"
 
     def snapshots(self) -> Iterator[tuple[Any, MeterTable]]:
         """Each time with its readings. A table with no time column is one snapshot, at None."""

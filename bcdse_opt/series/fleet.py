@@ -72,7 +72,7 @@ def estimate_fleet(
         counter("feeders", len(outcomes), len(members))
     index = pd.DataFrame([{"name": name, **outcomes[name]} for name in requests], columns=COLUMNS)
     index["feeder"] = [str(member.feeder) for member in members]
-    index["meters"] = [str(member.meters) for member in members]
+    index["meters"] = [";".join(map(str, member.meters)) for member in members]
     with writing(folder):
         write_csv(index, root / DRAFTS / INDEX)
         (root / DRAFTS / INDEX).replace(root / INDEX)

@@ -27,7 +27,7 @@ _LONGEST_NAME = 200  # bytes
 class Member:
     name: str  # of its result folder
     feeder: Path
-    meters: Path
+    meters: tuple[Path, ...]
     tags: Path | None = None
 
 
@@ -48,11 +48,19 @@ def read_manifest(path: FilePath, encoding: str | None = None) -> list[Member]:
     if wrong := _garbled(rows, sheet) or _faults(rows):
         raise InputError("\n".join(f"{sheet.source}, {fault}" for fault in wrong[:20]))
     files = [
-        {name: _located(cell, path.parent) for name, cell in row.items() if cell and name != "name"}
+        {
+            name: _located(cell, path.parent)
+            for name, cell in row.items()
+            if cell and name in ("feeder", "tags")
+        }
         for row in rows.values()
     ]
     names = _names([row.get("name", "") for row in rows.values()], [f["feeder"] for f in files])
-    return [Member(name, **paths) for name, paths in zip(names, files, strict=True)]
+    meters = [_meter_files(row["meters"], path.parent) for row in rows.values()]
+    return [
+        Member(name, meters=tables, **paths)
+        for name, tables, paths in zip(names, meters, files, strict=True)
+    ]
 
 
 def _heading(cell: object) -> str:
@@ -101,6 +109,12 @@ def _located(cell: str, folder: Path) -> Path:
     """A manifest written on Windows serves elsewhere too."""
     cell = os.path.expanduser(cell.strip('"'))
     return folder / (cell if os.path.exists(folder / cell) else cell.replace("\\", "/"))
+
+
+def _meter_files(cell: str, folder: Path) -> tuple[Path, ...]:
+    """Several are separated by semicolons, unless a file has that very name."""
+    parts = [cell] if os.path.exists(_located(cell, folder)) else cell.split(";")
+    return tuple(_located(part.strip(), folder) for part in parts if part.strip())
 
 
 def _names(given: list[str], feeders: list[Path]) -> list[str]:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import logging
 import multiprocessing
 import os
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
@@ -18,6 +20,7 @@ from bcdse_opt.errors import EstimationError, InputError
 from bcdse_opt.options import Options
 
 CONNECT_SECONDS = 15
+PATIENCE_SECONDS = 2.0  # before a cluster is asked whether it has any workers
 CRASHED = "the worker process died; it may have run out of memory"
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -127,6 +130,7 @@ class Cluster:
                     running.add(future)
                 if not keys:
                     return
+                self._wait_for(running)
                 future = next(running)
                 try:
                     result = future.result()
@@ -136,6 +140,21 @@ class Cluster:
 
     def close(self) -> None:
         self._client.close()
+
+    def _wait_for(self, running: Any) -> None:
+        """Dask waits for workers for ever and in silence, so say when there are none."""
+        asked, told = time.monotonic(), False
+        while not running.has_ready() and self._client.status == "running":
+            time.sleep(0.01)
+            if time.monotonic() - asked > PATIENCE_SECONDS:
+                asked, idle = time.monotonic(), not self.size()
+                if idle and not told:
+                    logging.getLogger("bcdse_opt").warning(
+                        "waiting for workers: the Dask scheduler at %s has none; start one with "
+                        "'dask worker %s'",
+                        *[self._address] * 2,
+                    )
+                told = idle
 
     @contextmanager
     def _connected(self) -> Iterator[None]:

@@ -1,11 +1,12 @@
 """Reading meter tables: from CSV, a workbook or a DataFrame; long, or a historian's export."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from datetime import tzinfo
+from datetime import timedelta, tzinfo
 from itertools import chain, filterfalse
 from os import PathLike
 from pathlib import Path
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,18 +14,28 @@ import pandas as pd
 from bcdse_opt.errors import InputError
 from bcdse_opt.io.feeders.any_format import is_pandapower_net
 from bcdse_opt.io.meters import frames, historian
-from bcdse_opt.io.meters.files import has_columns, long_chunks, open_sheet, with_unit
-from bcdse_opt.io.meters.headers import REQUIRED, column_of, heading_defaults, locate_columns
+from bcdse_opt.io.meters.alignment import aligned
+from bcdse_opt.io.meters.averages import STAMPED, Intervals
+from bcdse_opt.io.meters.files import long_chunks, open_sheet, sample_of
+from bcdse_opt.io.meters.headers import REQUIRED, column_of, heading_defaults
+from bcdse_opt.io.meters.layouts import find_layout, header_score
+from bcdse_opt.io.meters.logs import Log
+from bcdse_opt.io.meters.merging import merged
 from bcdse_opt.io.meters.numbers import decimal_mark
+from bcdse_opt.io.meters.scaling import SCALING_COLUMNS
+from bcdse_opt.io.meters.stamps import option_seconds
 from bcdse_opt.io.meters.table_builder import TableBuilder
+from bcdse_opt.io.meters.time_columns import SAMPLE_ROWS
 from bcdse_opt.io.sheets.cells import Chunk
 from bcdse_opt.io.sheets.dates import ZONE_OPTION, local_zone
 from bcdse_opt.io.sheets.delimited import ENCODING_OPTION
 from bcdse_opt.io.sheets.faults import Faults
+from bcdse_opt.io.sheets.limits import check_limit
 from bcdse_opt.io.sheets.sheet import Sheet, grids
 from bcdse_opt.measurements.table import MeterTable
 
 FilePath = str | PathLike[str]
+Table: TypeAlias = FilePath | pd.DataFrame
 
 
 @dataclass(frozen=True)
@@ -44,7 +55,7 @@ class _Source:
 
 
 def read_measurements(
-    path: FilePath,
+    path: Table | Sequence[Table],
     *,
     tags: FilePath | pd.DataFrame | None = None,
     decimal: str | None = None,
@@ -52,6 +63,9 @@ def read_measurements(
     timezone: str | tzinfo | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    every: str | timedelta | None = None,
+    interval: str | timedelta | None = None,
+    stamped: Literal["start", "end"] | None = None,
 ) -> pd.DataFrame:
     """Read a meter table into a DataFrame with one reading a row, to inspect, edit or estimate.
 
@@ -60,12 +74,16 @@ def read_measurements(
 
     Args:
         path: a CSV, TSV or .xlsx file; or a pandapower net or its JSON, for its own readings.
+            A list of them is merged by time.
         tags: for a historian's export, the table that says what each tag measures.
         decimal: "." or ",", where the numbers do not show it.
         day_first: whether 01/02/2026 is in February, where the dates do not show it.
         timezone: the zone of times that have no offset, such as "America/Chicago".
         sheet: the name of the sheet, where several hold a table.
         encoding: the code page of a text file that is neither Unicode nor Windows-1252.
+        every: the time between snapshots, such as "15min". By default the fastest meters set it.
+        interval: the length of time that an energy covers, where its table does not show it.
+        stamped: whether an interval goes by its "start" or its "end", where its table does not say.
 
     Raises:
         InputError: naming the file, and every bad row with its cause.
@@ -78,12 +96,15 @@ def read_measurements(
         timezone=timezone,
         sheet=sheet,
         encoding=encoding,
+        every=every,
+        interval=interval,
+        stamped=stamped,
     )
     return frames.to_frame(table)
 
 
 def load_table(
-    meters: FilePath | pd.DataFrame | MeterTable,
+    meters: Table | Sequence[Table] | MeterTable,
     *,
     tags: FilePath | pd.DataFrame | None = None,
     decimal: str | None = None,
@@ -91,30 +112,58 @@ def load_table(
     timezone: str | tzinfo | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    every: str | timedelta | None = None,
+    interval: str | timedelta | None = None,
+    stamped: Literal["start", "end"] | None = None,
 ) -> MeterTable:
     """Checked readings from a file or a DataFrame, with the options of `read_measurements`."""
     if isinstance(meters, MeterTable):
         return meters
-    is_json = isinstance(meters, str | PathLike) and Path(meters).suffix.lower() == ".json"
-    if is_json or is_pandapower_net(meters):
-        from bcdse_opt.io.meters.pandapower import read_pandapower_measurements
-
-        meters = read_pandapower_measurements(meters)
     if decimal not in (None, ".", ","):
         raise InputError(f"--decimal (in Python, decimal=) must be '.' or ',', not {decimal!r}")
+    if stamped not in (None, "start", "end"):
+        raise InputError(f"--stamped (in Python, stamped=) must be start or end, not {stamped!r}")
     zone = local_zone(timezone) if isinstance(timezone, str) else timezone
     if timezone is not None and not isinstance(zone, tzinfo):
         raise InputError(f"'{timezone}' is not a time zone; use {ZONE_OPTION}")
-    if tags is None:
-        source = long_source(meters, REQUIRED, sheet, encoding)
-    else:
-        source = _export_source(meters, _read_tags(tags, decimal, encoding), sheet, encoding)
-    builder = TableBuilder(source.faults, decimal or source.decimal_mark())
-    for chunk in source.chunks(source.faults):
-        builder.add(chunk)
-    table = builder.finish(day_first, zone or local_zone(source.zone))
-    notes = source.notes + table.notes + _encoding_notes(source, table)
-    return replace(table, notes=tuple(dict.fromkeys(notes)))
+    step = option_seconds("every", every)
+    intervals = Intervals(option_seconds("interval", interval), STAMPED.get(stamped or "", 0))
+    tables = _listed(meters)
+    known = None if tags is None else _read_tags(tags, decimal, encoding)
+    logs = []
+    for given in map(_without_net, tables):
+        if known is None:
+            source = long_source(given, REQUIRED, sheet, encoding)
+        else:
+            source = _export_source(given, known, len(tables) == 1, decimal, sheet, encoding)
+        builder = TableBuilder(source.faults, decimal or source.decimal_mark())
+        for chunk in source.chunks(source.faults):
+            builder.add(chunk)
+        log = builder.finish_log(day_first, zone or local_zone(source.zone), intervals)
+        notes = source.notes + log.table.notes + _encoding_notes(source, log.table)
+        logs.append(Log(replace(log.table, notes=notes), log.span))
+    table = aligned(merged(logs) if logs[1:] else logs[0], step, merged=len(logs) > 1)
+    return replace(table, notes=tuple(dict.fromkeys(table.notes)))
+
+
+def _listed(meters: object) -> list[object]:
+    tables = list(meters) if isinstance(meters, list | tuple) else [meters]
+    if not tables:
+        raise InputError("the list of meter tables is empty")
+    paths = [_path(x).resolve() for x in tables if tables[1:] and isinstance(x, str | PathLike)]
+    if twice := [path for k, path in enumerate(paths) if path in paths[:k]]:
+        raise InputError(f"{twice[0]}: this meter file is given twice")
+    return tables
+
+
+def _without_net(table: object) -> object:
+    """The table itself, or the measurements of a pandapower net."""
+    is_json = isinstance(table, str | PathLike) and Path(table).suffix.lower() == ".json"
+    if not (is_json or is_pandapower_net(table)):
+        return table
+    from bcdse_opt.io.meters.pandapower import read_pandapower_measurements
+
+    return read_pandapower_measurements(table)
 
 
 def _path(given: object) -> Path:
@@ -130,17 +179,19 @@ def long_source(
 ) -> _Source:
     if isinstance(table, pd.DataFrame):
         return _frame_source(table, required)
-    return _sheet_source(open_sheet(_path(table), has_columns(required), sheet, encoding), required)
+    return _sheet_source(
+        open_sheet(_path(table), header_score(required), sheet, encoding), required
+    )
 
 
 def _sheet_source(sheet: Sheet, required: tuple[str, ...]) -> _Source:
     faults = Faults(sheet.source)
-    columns = locate_columns(sheet.header, required, sheet.where, faults)
-    unit, zone = heading_defaults(sheet.header, columns, sheet.where)
+    layout = find_layout(sheet.header, sample_of(sheet), required, sheet.where, faults)
+    check_limit(sheet.source, "readings", sheet.rows_at_least() * max(len(layout.values), 1))
     return _Source(
         faults,
-        lambda faults: long_chunks(sheet, columns, unit, faults),
-        zone,
+        lambda faults: long_chunks(sheet, layout, faults),
+        layout.zone,
         sheet.point_is_usual,
         sheet.guessed_encoding,
     )
@@ -150,12 +201,12 @@ def _frame_source(frame: pd.DataFrame, required: tuple[str, ...]) -> _Source:
     name = "the tag DataFrame" if required == historian.TAG_COLUMNS else "the meter DataFrame"
     frame = frames.with_named_index(frame)
     header, faults = frame.columns.tolist(), Faults(name)
-    columns = locate_columns(header, required, name, faults)
-    unit, zone = heading_defaults(header, columns, name)
-    chunk = frames.without_empty_rows(frames.frame_chunk(frame, columns), required)
-    file, chunk, notes = frames.traced(frame, with_unit(chunk, unit))
+    sample = frame.head(SAMPLE_ROWS).to_numpy(object).tolist()
+    layout = find_layout(header, sample, required, name, faults)
+    chunk = frames.without_empty_rows(frames.frame_chunk(frame, layout), required)
+    file, chunk, notes = frames.traced(frame, chunk)
     faults.source = file or name
-    return _Source(faults, lambda _: iter([chunk]), zone, notes=notes)
+    return _Source(faults, lambda _: iter([chunk]), layout.zone, notes=notes)
 
 
 def _read_tags(tags: object, decimal: str | None, encoding: str | None) -> historian.Tags:
@@ -177,21 +228,40 @@ def _read_tags(tags: object, decimal: str | None, encoding: str | None) -> histo
 
 
 def _export_source(
-    export: object, tags: historian.Tags, name: str | None, encoding: str | None
+    export: object,
+    tags: historian.Tags,
+    alone: bool,
+    decimal: str | None,
+    name: str | None,
+    encoding: str | None,
 ) -> _Source:
+    """Among several files, one that names its own elements does without the tag table."""
+    own = header_score(REQUIRED)
     if isinstance(export, pd.DataFrame):
         sheet = frames.frame_sheet(export)
     else:
-        sheet = open_sheet(_path(export), tags.score, name, encoding)
-    if {"id", "value"} <= set(map(column_of, sheet.header)):
-        long = _sheet_source(sheet, ("id", "value"))
+        score = tags.score if alone else lambda record: max(tags.score(record), own(record))
+        sheet = open_sheet(_path(export), score, name, encoding)
+    if not alone and "element" in map(column_of, sheet.header) and own(sheet.header) >= 1:
+        return long_source(export, REQUIRED, name, encoding)
+    if (
+        not {"kind", "unit", "channel"} & tags.columns.keys()
+        and header_score(("kind", "value"))(sheet.header) < 1
+    ):
+        raise InputError(f"{tags.source}: there is no column named 'kind', nor in {sheet.source}")
+    if tags.is_long(sheet.header):
+        long = _sheet_source(sheet, historian.LONG_COLUMNS)
+        scaled = tags.columns.keys() & set(SCALING_COLUMNS) & set(map(column_of, sheet.header))
+        mark = decimal or (long.decimal_mark() if scaled else ".")
         return replace(
             long,
-            chunks=lambda faults: historian.describe(long.chunks(faults), tags, faults),
+            chunks=lambda faults: historian.describe(long.chunks(faults), tags, mark, faults),
             notes=tags.notes,
         )
     faults = Faults(sheet.source)
-    sheet, layout = historian.wide_layout(sheet, tags, faults)
+    sheet, layout = historian.wide_layout(sheet, tags, alone, faults)
+    check_limit(sheet.source, "snapshots", sheet.rows_at_least())
+    check_limit(sheet.source, "readings", sheet.rows_at_least() * len(layout.tag))
 
     def chunks(faults: Faults) -> Iterator[Chunk]:
         for rows, grid in grids(sheet, layout.times.get("time", 0), faults):

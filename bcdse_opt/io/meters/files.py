@@ -1,13 +1,14 @@
 """Opening a meter or tag file, and reading its rows in chunks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 
-import numpy as np
-
 from bcdse_opt.errors import InputError
-from bcdse_opt.io.meters.headers import column_of
-from bcdse_opt.io.sheets.cells import Chunk, distinct
+from bcdse_opt.io.meters.layouts import Layout
+from bcdse_opt.io.meters.time_columns import SAMPLE_ROWS
+from bcdse_opt.io.sheets.cells import Chunk
 from bcdse_opt.io.sheets.delimited import open_delimited
 from bcdse_opt.io.sheets.faults import Faults
 from bcdse_opt.io.sheets.limits import check_limit
@@ -40,27 +41,17 @@ def open_sheet(
     return found
 
 
-def has_columns(required: Sequence[str]) -> HeaderScore:
-    """Scores a record by its share of the required headings."""
-
-    def score(record: Record) -> float:
-        return len(set(map(column_of, record)).intersection(required)) / len(required)
-
-    return score
-
-
-def long_chunks(
-    sheet: Sheet, columns: dict[str, int], unit: str, faults: Faults
-) -> Iterator[Chunk]:
-    """The known columns of a table with one reading a row. `unit` serves rows that have none."""
-    for rows, grid in grids(sheet, columns.get("kind", columns.get("id", 0)), faults):
-        yield with_unit(Chunk(rows, {name: grid[:, k] for name, k in columns.items()}), unit)
+def long_chunks(sheet: Sheet, layout: Layout, faults: Faults) -> Iterator[Chunk]:
+    """The table with one reading a row, some rows at a time."""
+    columns = layout.columns
+    key = next((columns[name] for name in ("kind", "id", "element") if name in columns), 0)
+    for rows, grid in grids(sheet, key, faults):
+        yield layout.chunk(rows, {k: grid[:, k] for k in layout.used})
 
 
-def with_unit(chunk: Chunk, unit: str) -> Chunk:
-    """The chunk, with the unit from the heading of its values wherever a row states none."""
-    if not unit:
-        return chunk
-    codes, words = distinct(chunk.columns.get("unit", np.full(len(chunk.row), "", object)))
-    units = np.array([word or unit for word in words], object)[codes]
-    return Chunk(chunk.row, chunk.columns | {"unit": units})
+def sample_of(sheet: Sheet) -> list[Record]:
+    """The first rows. What is wrong with them is reported when they are read in earnest."""
+    sample: list[Record] = []
+    with suppress(InputError):
+        sample.extend(islice(sheet.records(), SAMPLE_ROWS))
+    return sample

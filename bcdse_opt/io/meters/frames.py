@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bcdse_opt.io.meters.headers import column_of
+from bcdse_opt.io.meters.layouts import Layout
 from bcdse_opt.io.meters.spellings import phase_text
 from bcdse_opt.io.sheets.cells import Cells, Chunk, distinct, texts
 from bcdse_opt.io.sheets.sheet import Sheet
@@ -25,7 +26,7 @@ class Origin(str):
 
     id: NDArray[np.object_]
     time: NDArray[Any] | None
-    row: NDArray[np.int32]
+    row: NDArray[np.int32]  # empty if there were several files
     notes: tuple[str, ...]
 
     def __deepcopy__(self, memo: object) -> Self:
@@ -45,6 +46,7 @@ def to_frame(table: MeterTable) -> pd.DataFrame:
         "value": table.value,
         "unit": np.array(["", "pu"], object)[table.per_unit * 1] if table.per_unit.any() else None,
         "sigma": table.sigma,
+        "clock": None if table.clock is None else np.array(table.clocks, object)[table.clock],
     }
     frame = pd.DataFrame(
         {
@@ -54,7 +56,8 @@ def to_frame(table: MeterTable) -> pd.DataFrame:
         }
     )
     origin = frame.attrs["source"] = Origin(table.source)
-    origin.id, origin.time, origin.row, origin.notes = table.id, time, table.row, table.notes
+    origin.id, origin.time, origin.notes = table.id, time, table.notes
+    origin.row = table.row[:0] if table.files else table.row
     frame.attrs["warnings"] = list(table.notes)
     return frame
 
@@ -67,7 +70,7 @@ def with_named_index(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.reset_index(from_index) if from_index else frame
 
 
-def frame_chunk(frame: pd.DataFrame, columns: dict[str, int]) -> Chunk:
+def frame_chunk(frame: pd.DataFrame, layout: Layout) -> Chunk:
     """The known columns, to be read but never written. Rows go by their labels where possible."""
     labels = frame.index
     usable = labels.dtype.kind in "iu" and labels.is_unique and not labels.hasnans
@@ -75,7 +78,7 @@ def frame_chunk(frame: pd.DataFrame, columns: dict[str, int]) -> Chunk:
     if np.abs(rows).max(initial=0) >= 2**31:
         rows = np.arange(len(frame))
     series = [column for _, column in frame.items()]
-    return Chunk(rows, {name: frame_cells(series[k]) for name, k in columns.items()})
+    return layout.chunk(rows, {k: frame_cells(series[k]) for k in layout.used})
 
 
 def frame_sheet(frame: pd.DataFrame) -> Sheet:
@@ -101,7 +104,7 @@ def frame_cells(column: pd.Series) -> Cells:
 def without_empty_rows(chunk: Chunk, required: tuple[str, ...]) -> Chunk:
     """The chunk without rows that leave every required column empty."""
     empty = np.arange(len(chunk.row))
-    for name in reversed(required):  # values first, which are the quickest to test
+    for name in reversed([x for x in required if x in chunk.columns]):  # values are the quickest
         cells = chunk.columns[name][empty]
         if cells.dtype.kind == "f":
             empty = empty[np.isnan(cells)]
@@ -128,7 +131,7 @@ def traced(frame: pd.DataFrame, chunk: Chunk) -> tuple[str, Chunk, tuple[str, ..
 
 def _file_rows(origin: Origin, chunk: Chunk) -> NDArray[np.int32] | None:
     keys = {"id": origin.id} | ({} if origin.time is None else {"time": origin.time})
-    if not keys.keys() <= chunk.columns.keys():
+    if len(origin.row) < len(origin.id) or not keys.keys() <= chunk.columns.keys():
         return None
     # The labels usually still are positions in the file, which spares a search of all of it.
     at = chunk.row

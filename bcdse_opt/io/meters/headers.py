@@ -12,9 +12,10 @@ from bcdse_opt.io.sheets.faults import Faults
 REQUIRED = ("kind", "element", "value")
 # Each column's names, the preferred first, with spaces and punctuation left out.
 _NAMES = {
-    "time": "time timestamp datetime snapshot timeutc timestamputc localtime",
+    "time": "time timestamp datetime snapshot timeutc timestamputc localtime ts epoch unixtime",
     "date": "date",
     "id": "id tag tagname",
+    "meter": "meter meterid meternumber meterno",
     "kind": "kind measurementtype type",
     "element": "element elementname",
     "terminal": "terminal winding",
@@ -27,12 +28,23 @@ _NAMES = {
     "full_scale": "fullscale",
     "quality": "quality qualityflag qualitycode",
     "good_quality": "goodquality",
+    "multiplier": "multiplier metermultiplier mult scale scalefactor scaling",
+    "ct_ratio": "ctratio ct ctr",
+    "pt_ratio": "ptratio vtratio pt vt ptr",
+    "channel": "channel",
+    "direction": "direction flowdirection",
+    "mode": "mode readingtype accumulation",
+    "interval": "interval intervallength intervalminutes duration",
+    "stamped": "stamped stampedat",
+    "rollover": "rollover",
+    "clock": "clock anglereference",
 }
 _COLUMNS = {
     name: (column, rank)
     for column, names in _NAMES.items()
     for rank, name in enumerate(names.split())
 }
+MOST_NAMED = 200  # of the columns that are ignored
 _BRACKET = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]")
 
 
@@ -60,9 +72,9 @@ def column_of(cell: object) -> str | None:
 
 
 def locate_columns(
-    header: Sequence[object], required: Sequence[str], where: str, faults: Faults
+    header: Sequence[object], required: Sequence[str], present: set[str], where: str
 ) -> dict[str, int]:
-    """The position of each known column. Others are ignored, aloud if they look misspelt."""
+    """The position of each known column. `present` are those that the table has, in any form."""
     names = [split_heading(cell)[0] for cell in header]
     known = sorted((_COLUMNS[name], k) for k, name in enumerate(names) if name in _COLUMNS)
     if "id" in required:  # with a tag table, 'tag' outranks any other id
@@ -72,10 +84,8 @@ def locate_columns(
         first = found.setdefault(column, k)
         if first != k and names[first] == names[k]:
             raise InputError(f"{where}: there are two columns named '{text(header[k])}'")
-    if "date" in found and "time" not in found:
-        found["time"] = found.pop("date")
     others = [text(header[k]) for k, name in enumerate(names) if name and name not in _COLUMNS]
-    if missing := [column for column in required if column not in found]:
+    if missing := [column for column in required if column not in present]:
         wide = "kind" in missing and "element" in missing and "value" in required
         missing = ["tag" if column == "id" else column for column in missing]
         raise InputError(
@@ -84,13 +94,25 @@ def locate_columns(
             + (nearest(missing[0], map(str.lower, others)) if len(missing) == 1 else "")
             + (". A historian's export needs its tag table: --tags FILE (tags=)" if wide else "")
         )
-    for heading in others[:100]:
-        name = _bare(heading)
-        for column in (column for column in _NAMES if column not in found and column != "date"):
-            bare = _bare(column)
-            if (len(bare) > 3 and name.startswith(bare)) or get_close_matches(name, [bare], 1, 0.8):
-                faults.note(f"the column '{heading}' is ignored; did you mean '{column}'?")
     return found
+
+
+def note_ignored(
+    header: Sequence[object], used: Sequence[int], found: dict[str, int], faults: Faults
+) -> None:
+    """Name every column that is not used, and say which look misspelt."""
+    left = [text(header[k]) for k in sorted(set(range(len(header))) - set(used))]
+    lacking = {_bare(column): column for column in _NAMES if column not in (*found, "date")}
+    shown = []
+    for k, heading in enumerate(filter(None, left)):
+        name = _bare(heading)
+        close = [bare for bare in lacking if len(bare) > 3 and name.startswith(bare)]
+        close = (
+            [] if name in _COLUMNS or k > 100 else close or get_close_matches(name, lacking, 1, 0.8)
+        )
+        shown.append(f"'{heading}'" + (f" (did you mean '{lacking[close[0]]}'?)" if close else ""))
+    if shown:
+        faults.note(f"these columns are ignored: {listing(shown, most=MOST_NAMED)}")
 
 
 def heading_defaults(

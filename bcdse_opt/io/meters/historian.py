@@ -6,21 +6,38 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from bcdse_opt.errors import InputError, listing, nearest
-from bcdse_opt.io.meters.headers import column_of, split_remark
+from bcdse_opt.io.meters.channels import Channel, channel_of
+from bcdse_opt.io.meters.files import sample_of
+from bcdse_opt.io.meters.headers import MOST_NAMED, column_of, split_remark
+from bcdse_opt.io.meters.layouts import header_score, with_default
 from bcdse_opt.io.meters.numbers import read_numbers
-from bcdse_opt.io.meters.spellings import PER_UNIT, is_unit, kind_code, unit_factor
+from bcdse_opt.io.meters.scaling import SCALING_COLUMNS, read_ratios
+from bcdse_opt.io.meters.spellings import (
+    ENERGY_UNITS,
+    PER_UNIT,
+    is_unit,
+    kind_code,
+    phase_text,
+    unit_factor,
+)
 from bcdse_opt.io.meters.table_builder import TableBuilder
+from bcdse_opt.io.meters.time_columns import stamped_by, time_columns
 from bcdse_opt.io.meters.values import ACCURACY_COLUMNS
 from bcdse_opt.io.sheets.cells import Cells, Chunk, distinct, folded, text, texts
 from bcdse_opt.io.sheets.faults import Faults
 from bcdse_opt.io.sheets.sheet import Record, Sheet
 from bcdse_opt.measurements.table import V
 
-TAG_COLUMNS = ("id", "kind", "element")
-_DESCRIBING = (*TAG_COLUMNS, "terminal", "phase", "unit", "good_quality", *ACCURACY_COLUMNS)
+TAG_COLUMNS = ("id", "element")
+LONG_COLUMNS = ("id", "value")
+_DESCRIBING = (
+    *(*TAG_COLUMNS, "kind", "terminal", "phase", "unit", "good_quality", *ACCURACY_COLUMNS),
+    *(*SCALING_COLUMNS, "channel", "direction", "mode", "interval", "stamped", "rollover", "clock"),
+)
 _QUALITY = re.compile(r"(.+?)[\s._:/(\[-]+(?:quality|qual|q|flag|status)[)\]]?")
 _VALUE = re.compile(r"(.+?)[\s._:/(\[-]+value[)\]]?")
 
@@ -34,11 +51,18 @@ class Tags:
 
     def score(self, record: Record) -> float:
         """1 for an export's header: a time and some of the tags, or the columns tag and value."""
-        if {"id", "value"} <= set(map(column_of, record)):
+        if self.is_long(record):
             return 1.0
         timed = any(column_of(cell) in ("time", "date") for cell in record)
         named = sum(self.heads(cell) is not None for cell in record)
         return 1.0 if timed and named else max(0.25 * timed, named / (named + 1))
+
+    def is_long(self, header: Record) -> bool:
+        """Whether the tags stand in a column, rather than in the header."""
+        if {"id", "value"} <= set(map(column_of, header)):
+            return True
+        named = any(self.heads(cell) is not None for cell in header)
+        return not named and header_score(LONG_COLUMNS)(header) >= 1
 
     def heads(self, cell: object) -> int | None:
         """The tag whose values stand under a heading such as TAG, TAG.value or TAG [kV]."""
@@ -60,13 +84,21 @@ def check_tags(chunk: Chunk, decimal: str, faults: Faults) -> Tags:
     names = np.array([name.lower() for name in texts(columns["id"])], object)
     faults.refuse(names == "", chunk.row, "the tag is missing")
     builder = TableBuilder(faults, decimal)
-    builder.add(Chunk(chunk.row, columns | {"id": names, "value": np.ones(len(names))}))
-    notes = builder.finish().notes
+    stand_ins = {"id": names, "value": np.ones(len(names))}
+    if not columns.keys() & {"kind", "unit", "channel"}:  # the export must then say
+        stand_ins["kind"] = np.full(len(names), "p", object)
+    builder.add(Chunk(chunk.row, columns | stand_ins))
+    faults.refuse(pd.Series(names).duplicated().to_numpy(), chunk.row, "the tag is already used")
+    table = builder.finish()
+    if "phase" in columns:  # an export may hold too few of the tags to show that b is blue
+        columns["phase"] = np.array([*map(phase_text, table.phases)], object)[table.phase]
+    for name in columns.keys() & {*SCALING_COLUMNS, "rollover"}:
+        columns[name] = read_ratios(columns[name], decimal)
     for name in columns.keys() & set(ACCURACY_COLUMNS):  # the export may use the other mark
         columns[name] = read_numbers(columns[name], decimal, name.endswith("pct")).value
     if "unit" in columns:
         columns["unit"] = np.array(texts(columns["unit"]), object)
-    return Tags(faults.source, {name: k for k, name in enumerate(names)}, columns, notes)
+    return Tags(faults.source, {name: k for k, name in enumerate(names)}, columns, table.notes)
 
 
 @dataclass(frozen=True)
@@ -78,19 +110,25 @@ class WideLayout:
     value: NDArray[np.intp]
     quality: NDArray[np.intp]  # -1 for a tag without flags
     unit: Cells
+    stamped: str
 
 
-def wide_layout(sheet: Sheet, tags: Tags, faults: Faults) -> tuple[Sheet, WideLayout]:
-    """Match the headings to the tags, and pass over a row of units. What is left over is named."""
+def wide_layout(sheet: Sheet, tags: Tags, alone: bool, faults: Faults) -> tuple[Sheet, WideLayout]:
+    """Match the headings to the tags, and pass over a row of units. What is left over is named.
+
+    Tags with no column are named only if the export is `alone`, and no other file may hold them.
+    """
     header = [text(cell) for cell in sheet.header]
     values = _value_columns(header, tags, sheet.where)
     others = sorted(set(range(len(header))) - set(values.values()))
-    times = _time_columns(header, others, sheet.where)
+    times = _time_columns(sheet, others)
     flags = _flag_columns(header, others, values, tags)
     used = {*times.values(), *flags.values()}
     if left := [header[k] for k in others if header[k] and k not in used]:
-        faults.note(f"columns that are not in {tags.source} are ignored: {listing(left)}")
-    if absent := [name for name, tag in tags.index.items() if tag not in values]:
+        faults.note(
+            f"columns that are not in {tags.source} are ignored: {listing(left, MOST_NAMED)}"
+        )
+    if alone and (absent := [name for name, tag in tags.index.items() if tag not in values]):
         faults.note(f"there is no column for the tags {listing(absent)}")
 
     units = [
@@ -107,7 +145,8 @@ def wide_layout(sheet: Sheet, tags: Tags, faults: Faults) -> tuple[Sheet, WideLa
     tag = np.array([*values])
     unit = _agreed_units(tags, tag, np.array(units, object), sheet.header_row, faults)
     quality = np.array([flags.get(tag, -1) for tag in values])
-    return sheet, WideLayout(times, tag, np.array([*values.values()]), quality, unit)
+    stamped = stamped_by(header[times["time"]])
+    return sheet, WideLayout(times, tag, np.array([*values.values()]), quality, unit, stamped)
 
 
 def _value_columns(header: list[str], tags: Tags, where: str) -> dict[int, int]:
@@ -124,18 +163,20 @@ def _value_columns(header: list[str], tags: Tags, where: str) -> dict[int, int]:
     return dict(sorted(values.items()))
 
 
-def _time_columns(header: list[str], others: list[int], where: str) -> dict[str, int]:
-    """The columns named as time and date, or else the first, whatever its name."""
+def _time_columns(sheet: Sheet, others: list[int]) -> dict[str, int]:
+    """The columns that are named as time and date or hold them, or else the first."""
+    header, where = sheet.header, sheet.where
     times: dict[str, int] = {}
     for k in others:
         column = column_of(header[k])
         if column in ("time", "date") and times.setdefault(column, k) != k:
             raise InputError(f"{where}: there are several time columns; keep one for all tags")
-    if "time" in times:
+    free = [k for k in others if k not in times.values()]
+    if times := time_columns(header, sample_of(sheet), times, free, where):
         return times
-    if not times and 0 not in others:
+    if 0 not in others:
         raise InputError(f"{where}: there is no column named 'time'")
-    return {"time": times.get("date", 0)}
+    return {"time": 0}
 
 
 def _flag_columns(
@@ -173,9 +214,11 @@ def _agreed_units(
     clash = []
     for k, word in (divmod(both, len(words)) for both in pairs.tolist()):
         ours, theirs = tags.columns["unit"][k].lower(), words[word].lower()
-        kind = kind_code(folded(text(tags.columns["kind"][k]))) or 0
+        named = folded(text(tags.columns["kind"][k])) if "kind" in tags.columns else ours
+        kind = kind_code((channel_of(named) or Channel(named)).kind or "p") or 0
         differ = unit_factor(kind, ours) != unit_factor(kind, theirs)
         differ |= kind == V and (ours in PER_UNIT) != (theirs in PER_UNIT)
+        differ |= (ours in ENERGY_UNITS) != (theirs in ENERGY_UNITS)
         clash.append(bool(ours) and is_unit(theirs) and differ)
     faults.refuse(
         np.array(clash, bool)[pair],
@@ -197,10 +240,25 @@ def unpivot(rows: Cells, grid: Cells, layout: WideLayout, tags: Tags) -> Chunk:
     columns["value"] = grid[:, layout.value].ravel()
     if (layout.quality >= 0).any():
         columns["quality"] = np.where(layout.quality >= 0, grid[:, layout.quality], "").ravel()
-    return Chunk(np.repeat(rows, width), columns)
+    chunk = Chunk(np.repeat(rows, width), columns)
+    return with_default(chunk, "stamped", layout.stamped) if layout.stamped else chunk
 
 
-def describe(chunks: Iterator[Chunk], tags: Tags, faults: Faults) -> Iterator[Chunk]:
+def _either(name: str, stated: Cells, exported: Chunk, decimal: str, faults: Faults) -> Cells:
+    """The tag table's cell, or where that is empty the export's."""
+    cells = exported.columns[name]
+    if name in SCALING_COLUMNS:
+        cells = read_ratios(cells, decimal)
+        differ = ~np.isnan(stated + cells) & ~np.isclose(stated, cells)
+        cause = f"the {name} is {{}} here, but {{}} in the tag table"
+        faults.refuse(differ, exported.row, cause, cells, stated)
+    if name in ACCURACY_COLUMNS:
+        return stated  # the accuracy columns go together
+    codes, words = distinct(stated)
+    return np.where(np.array([not word for word in words], bool)[codes], cells, stated)
+
+
+def describe(chunks: Iterator[Chunk], tags: Tags, decimal: str, faults: Faults) -> Iterator[Chunk]:
     """The rows of a long export (time, tag, value), each with what its tag measures."""
     unknown: dict[str, None] = {}
     matched = False
@@ -211,6 +269,10 @@ def describe(chunks: Iterator[Chunk], tags: Tags, faults: Faults) -> Iterator[Ch
         known = chunk.take(tag >= 0)
         matched |= len(known.row) > 0
         columns = known.columns | tags.described(tag[tag >= 0])
+        for name in known.columns.keys() & tags.columns.keys() - {"id", "unit"}:
+            columns[name] = _either(name, columns[name], known, decimal, faults)
+        if "kind" not in tags.columns:
+            columns["meter"] = columns["id"]  # which says that an id may have several channels
         if "unit" in known.columns:
             exported = known.columns["unit"]
             columns["unit"] = _agreed_units(tags, tag[tag >= 0], exported, known.row, faults)

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bcdse_opt.errors import InputError
+from bcdse_opt.io.meters.logs import numbered, places
 from bcdse_opt.io.meters.spellings import phase_text
 from bcdse_opt.io.sheets.faults import Faults
 from bcdse_opt.measurements.table import KINDS, MeterTable
@@ -30,6 +32,32 @@ def default_ids(table: MeterTable) -> tuple[NDArray[np.object_], bool]:
     return names[what], len(names) == len(table)
 
 
+def by_channel(table: MeterTable, shared: NDArray[np.bool_]) -> NDArray[np.object_]:
+    """The ids. That of a meter with several channels gains each one's kind and phase."""
+    if not shared.any():
+        return table.id
+    name = numbered(table.id)
+    channel = numbered(name, places(table))
+    row = np.zeros(channel.max() + 1, int)
+    row[channel] = np.arange(len(channel))
+    several = (np.bincount(name[row]) > 1) & (np.bincount(name, shared) > 0)
+    ids = table.id[row]
+    for k in np.flatnonzero(several[name[row]]).tolist():
+        phase = phase_text(table.phases[table.phase[row[k]]])
+        ids[k] += f":{KINDS[table.kind[row[k]]]}:{phase}".rstrip(":")
+    return ids[channel]
+
+
+def _mostly_repeated(table: MeterTable, first: int) -> str:
+    start = f"{table.source}, row {table.row[first]}: '{table.id[first]}' and most other ids come"
+    if table.snapshot is None:
+        return f"{start} several times; put the time of each reading in a column named 'time'"
+    return (
+        f"{start} several times at one time, here {table.times[table.snapshot[first]]}. Is the "
+        "time of day missing, or are the rows in the file twice?"
+    )
+
+
 def repeats(ids: NDArray[np.object_], snapshot: NDArray[np.int32] | None) -> NDArray[Any] | None:
     """How often each id has come before in its snapshot; None if no id comes twice."""
     if snapshot is None and len(set(ids.tolist())) == len(ids):
@@ -52,11 +80,17 @@ def _keys(ids: NDArray[np.object_], snapshot: NDArray[np.int32] | None) -> NDArr
 
 
 def number_repeats(
-    table: MeterTable, earlier: NDArray[Any], made_up: NDArray[np.bool_], faults: Faults
+    table: MeterTable,
+    moment: NDArray[np.int32] | None,
+    earlier: NDArray[Any],
+    made_up: NDArray[np.bool_],
+    faults: Faults,
 ) -> NDArray[np.object_]:
     """Tell apart unnamed meters at one place as `#2`, `#3`; refuse a given id that comes twice."""
     again = earlier > 0
-    key = _keys(table.id, table.snapshot)
+    if 2 * np.count_nonzero(again & ~made_up) >= len(table) > 4:
+        raise InputError(_mostly_repeated(table, int(np.argmax(again & ~made_up))))
+    key = _keys(table.id, moment)
     first = pd.Series(table.row).groupby(key).transform("first").to_numpy()
     faults.refuse(
         again & ~made_up,

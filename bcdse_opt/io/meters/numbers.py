@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from pandas.api.types import infer_dtype
 
 from bcdse_opt.errors import InputError
-from bcdse_opt.io.meters.spellings import NO_READING, STATES
+from bcdse_opt.io.meters.spellings import BLANK, NO_READING, STATES
 from bcdse_opt.io.meters.values import ACCURACY_COLUMNS
 from bcdse_opt.io.sheets.cells import Cells, Chunk, distinct, folded, text
 
-NUMBER_COLUMNS = ("value", *ACCURACY_COLUMNS)
-PLAIN, WRITTEN_NAN, STATE, UNREADABLE = range(4)
+NUMBER_COLUMNS = ("value", *ACCURACY_COLUMNS, "multiplier", "ct_ratio", "pt_ratio")
+PLAIN, WRITTEN_NAN, NO_DATA, STATE, UNREADABLE = range(5)
 
 _TIDY = str.maketrans(dict.fromkeys("−–‒－", "-") | dict.fromkeys("\xa0\u202f\u2009'’", " "))
 _ENOUGH_VOTES = 200
@@ -90,12 +90,26 @@ def _plain_numbers(cells: Cells, decimal: str) -> NDArray[np.float64] | None:
 
 
 def _read(word: str, decimal: str, percent: bool) -> tuple[float, int]:
-    if word in NO_READING:
+    if word in BLANK:
         return np.nan, WRITTEN_NAN if word.endswith("nan") else PLAIN
+    if word in NO_READING or re.match(r"\[-\d+\]", word):  # a historian's numbered error
+        return np.nan, NO_DATA
     if word in STATES:
         return STATES[word], STATE
     value = number(word.removesuffix("%") if percent else word, decimal)
     return (np.nan, UNREADABLE) if value is None else (value, PLAIN)
+
+
+def why_no_number(word: str, decimal: str) -> str:
+    """A clause for text that `number` does not read."""
+    if word.startswith("="):
+        return "a formula with no stored result; save the file from a spreadsheet"
+    if word.endswith("%"):
+        return "a percentage, which belongs in 'error_pct' or needs % in the column 'unit'"
+    other, mark = (",", "point") if decimal == "." else (".", "comma")
+    if number(folded(word), other) is not None:
+        return f"but the table has a decimal {mark}; use one throughout (--decimal, decimal=)"
+    return "which is not a number"
 
 
 def decimal_mark(chunks: Iterable[Chunk], source: str, point_is_usual: bool) -> str:

@@ -5,6 +5,7 @@ The functions take stripped text in lower case, and give None for what they do n
 
 import math
 import re
+from collections.abc import Iterable
 
 from bcdse_opt.measurements.table import I_ANGLE, KINDS, PF, STATUS, TAP, V_ANGLE, I, P, Q, S, V
 
@@ -13,13 +14,19 @@ def _words(text: str) -> frozenset[str]:
     return frozenset(text.split("|"))
 
 
+def _energy(unit: str) -> dict[str, float]:
+    return {unit: 1e-3, "k" + unit: 1.0, "m" + unit: 1e3}
+
+
 BLANK = _words(r"|-|--|---|–|—|.|?|na|n/a|n.a.|n.a|#n/a|#na|<na>|nan|-nan|nat|null|(null)|none|\n")
 # What spreadsheets and historians write in place of a reading.
 NO_READING = BLANK | _words(
     "nil|missing|no data|nodata|no value|not available|unknown|(blank)|(empty)|#nv|#n/d|#n/b|n/d|"
     "k.a.|#value!|#div/0!|#ref!|#num!|#null!|#name?|#wert!|bad|bad input|bad data|comm fail|"
     "i/o timeout|scan off|shutdown|pt created|calc failed|intf shut|not connect|out of serv|"
-    "offline|invalid|error|over range|under range"
+    "offline|invalid|error|over range|under range|arc off-line|configure|no result|unavailable|"
+    "no sample|no events|timeout|failed|bad quality|bad total|set to bad|unit down|access denied|"
+    "doubtful|overflow|equip fail|comm error|not connected|out of service|no good data"
 )
 STATES = dict.fromkeys(_words("closed|close|on|true|yes"), 1.0) | dict.fromkeys(
     _words("open|opened|off|false|no"), 0.0
@@ -47,30 +54,33 @@ UNIT_FACTORS: dict[int, dict[str, float]] = {
     V_ANGLE: _ANGLE,
     I: {"a": 1.0, "ka": 1e3, "ma": 1e-3, "amp": 1.0, "amps": 1.0, "ampere": 1.0, "amperes": 1.0},
     I_ANGLE: _ANGLE,
-    P: {"w": 1e-3, "kw": 1.0, "mw": 1e3, "watt": 1e-3, "watts": 1e-3},
-    Q: {"var": 1e-3, "kvar": 1.0, "mvar": 1e3, "vars": 1e-3, "kvars": 1.0, "mvars": 1e3},
-    S: {"va": 1e-3, "kva": 1.0, "mva": 1e3},
+    P: {"w": 1e-3, "kw": 1.0, "mw": 1e3, "watt": 1e-3, "watts": 1e-3} | _energy("wh"),
+    Q: {"var": 1e-3, "kvar": 1.0, "mvar": 1e3, "vars": 1e-3, "kvars": 1.0, "mvars": 1e3}
+    | _energy("varh"),
+    S: {"va": 1e-3, "kva": 1.0, "mva": 1e3} | _energy("vah"),
     PF: {"1": 1.0, "pf": 1.0} | PER_UNIT,
     TAP: dict.fromkeys(_words("1|step|steps|position|pos|tap|taps"), 1.0),
     STATUS: dict.fromkeys(_words("1|bool|boolean|state|status"), 1.0),
 }
+ENERGY_UNITS = frozenset(unit for k in (P, Q, S) for unit in UNIT_FACTORS[k] if unit.endswith("h"))
 UNIT_ADVICE = (
     "V, kV or pu",
     "degrees or rad",
     "A or kA",
     "degrees or rad",
-    "W, kW or MW",
-    "var, kvar or Mvar",
+    "W, kW, MW or kWh",
+    "var, kvar, Mvar or kvarh",
     "VA, kVA or MVA",
     "% or no unit",
     "steps or no unit",
     "no unit",
 )
 
-_NODES = {"a": 1, "b": 2, "c": 3, "n": 4, "g": 0}
-_NODE = r"([abcng]|l[123]|\d{1,4}(?!\d))"
+_NODES = {"a": 1, "b": 2, "c": 3, "n": 4, "g": 0, "r": 1, "s": 2, "t": 3, "y": 2, "w": 2}
+_NODES |= {"red": 1, "yellow": 2, "white": 2, "blue": 3}
+_NODE = r"(red|yellow|white|blue|l[123]|(?:leg ?|x|s)[12]|[abcngrstyw]|\d{1,4}(?!\d))"
 _PHASE = re.compile(rf"\.?{_NODE}(?:[-–_./, ]*{_NODE})?")
-_TOTAL = _words("abc|a-b-c|a,b,c|1.2.3|123|l1l2l3|total|tot|sum|all|3ph|3p")
+_TOTAL = _words("abc|a-b-c|a,b,c|1.2.3|123|l1l2l3|total|tot|sum|all|3ph|3p|ryb|rwb|rst")
 
 
 def kind_code(text: str) -> int | None:
@@ -86,19 +96,33 @@ def terminal_number(text: str) -> int | None:
     return int(match[1]) if match else None
 
 
-def phase_nodes(text: str) -> tuple[int, ...] | None:
-    """No node for a total, one for a phase, two for a pair. Ground is left out."""
+def phase_nodes(text: str, blue: bool = False) -> tuple[int, ...] | None:
+    """No node for a total, one for a phase, two for a pair. Ground is left out.
+
+    With `blue`, the letter b is the third phase, as in R, Y, B.
+    """
     if text in NO_READING or text in _TOTAL:
         return ()
-    match = _PHASE.fullmatch(re.sub(r"^ph(ase)?[\s_]*", "", text))
-    if not match:
+    if not (names := _phase_names(text)):
         return None
-    first, second = (
-        _NODES[node] if node in _NODES else int(node.lstrip("l")) for node in match.groups("g")
-    )
+    known = _NODES | {"b": 3} if blue else _NODES
+    first, second = (known[x] if x in known else int(x.lstrip("legxs ")) for x in names)
     if first in (0, second):
         return None
     return (first, second) if second else (first,)
+
+
+def _phase_names(text: str) -> tuple[str, ...]:
+    text = "s1-s2" if text in ("s12", "s12n") else text  # both legs, as CIM has them
+    match = _PHASE.fullmatch(re.sub(r"^ph(ase)?[\s_]*|[\s_]*ph(ase)?$", "", text))
+    return match.groups("g") if match else ()
+
+
+def b_is_blue(words: Iterable[str]) -> bool | None:
+    """Whether a table's phases are R, Y, B; None if it has a b, and shows A, B, C as well."""
+    letters = {name for word in words if word not in BLANK for name in _phase_names(word)}
+    coloured = bool(letters & {"y", "w"}) or ("r" in letters and not letters & {"s", "t"})
+    return None if coloured and "b" in letters and letters & {"a", "c"} else coloured
 
 
 def phase_text(nodes: tuple[int, ...]) -> str:

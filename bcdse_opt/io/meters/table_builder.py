@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import tzinfo
+from operator import ne
 from typing import Any
 
 import numpy as np
@@ -14,24 +15,24 @@ from numpy.typing import NDArray
 
 from bcdse_opt.errors import nearest
 from bcdse_opt.io.meters import spellings
-from bcdse_opt.io.meters.ids import default_ids, number_repeats, repeats
-from bcdse_opt.io.meters.numbers import (
-    STATE,
-    UNREADABLE,
-    WRITTEN_NAN,
-    Numbers,
-    number,
-    read_numbers,
-)
+from bcdse_opt.io.meters.averages import Intervals, averaged
+from bcdse_opt.io.meters.bad_cells import Values, refuse_text
+from bcdse_opt.io.meters.channels import plain_kinds
+from bcdse_opt.io.meters.details import Details
+from bcdse_opt.io.meters.ids import by_channel, default_ids, number_repeats, repeats
+from bcdse_opt.io.meters.logs import Log
+from bcdse_opt.io.meters.numbers import STATE, WRITTEN_NAN, Numbers, read_numbers
+from bcdse_opt.io.meters.pairs import in_polar_form, netted
 from bcdse_opt.io.meters.quality import QualityFlags
+from bcdse_opt.io.meters.scaling import scale_of
+from bcdse_opt.io.meters.time_cells import TimeCells
 from bcdse_opt.io.meters.timeline import TimeColumn, refuse_repeated_hour, timeline
-from bcdse_opt.io.meters.values import ACCURACY_COLUMNS, Readings, check_values, checked_sigma
+from bcdse_opt.io.meters.values import ACCURACY_COLUMNS, Readings, check_signs, checked_sigma
 from bcdse_opt.io.sheets.cells import Catalogue, Cells, Chunk, distinct, folded, texts
-from bcdse_opt.io.sheets.dates import with_date
 from bcdse_opt.io.sheets.faults import Faults
 from bcdse_opt.io.sheets.limits import check_limit
 from bcdse_opt.measurements.accuracy import of_apparent_power
-from bcdse_opt.measurements.table import KINDS, STATUS, TAP, MeterTable, V
+from bcdse_opt.measurements.table import I_ANGLE, KINDS, STATUS, TAP, V_ANGLE, MeterTable, V
 
 _DTYPES = {
     "kind": np.int8,
@@ -52,30 +53,40 @@ class TableBuilder:
         self._faults = faults
         self._decimal = decimal
         self._quality = QualityFlags(faults)
+        self._values = Values(faults, decimal)
+        self._details = Details(faults, decimal)
+        self._times = TimeCells(faults.source)
         self._elements: Catalogue[str] = Catalogue()
-        self._phases: Catalogue[tuple[int, ...]] = Catalogue()
-        self._times: Catalogue[str] = Catalogue()
+        self._phases: Catalogue[str] = Catalogue()
         self._ids: dict[str, str] = {}
         self._parts: defaultdict[str, list[NDArray[Any]]] = defaultdict(list)
         self._count = 0
+        self._by_day = False  # the times are the headings of a row for each day
 
     def add(self, chunk: Chunk) -> None:
-        self._count += len(chunk.row)
+        start, self._count = self._count, self._count + len(chunk.row)
         check_limit(self._faults.source, "readings", self._count)
+        chunk, details = plain_kinds(chunk, self._faults)
         kind, known = self._kinds(chunk)
         factor, per_unit = self._units(chunk, kind, known)
-        value = self._values(chunk, kind, known)
-        with np.errstate(over="ignore"):  # what overflows is refused by row
-            ids = chunk.columns.get("id")
-            readings = Readings(chunk.row, ids, kind, value * factor, factor, per_unit)
+        factor = factor * scale_of(chunk, kind, per_unit, self._decimal, self._faults)
+        energy = details["energy"] > 0 if details else False
+        skipped = self._quality.excluded(chunk) | ~known
+        value = self._values.read(chunk, kind, factor, energy, skipped)
+        readings = Readings(chunk.row, kind, value, np.abs(factor), per_unit)
+        with np.errstate(over="ignore"):
             sigma, error_pct = self._sigmas(chunk, readings)
-            check_values(readings, sigma, self._faults)
+        signed = np.where(details["part"], np.inf, sigma) if details else sigma
+        check_signs(readings, signed, self._faults)
+        self._details.add(start, chunk, details and details | {"factor": factor * energy})
+        self._times.add(chunk)
+        self._by_day |= "by_day" in chunk.columns
         part: dict[str, NDArray[Any]] = {
             "kind": kind,
             "element": self._element_codes(chunk),
             "terminal": self._terminals(chunk),
             "phase": self._phase_codes(chunk),
-            "value": readings.value,
+            "value": value,
             "sigma": sigma,
             "error_pct": error_pct.astype(np.float32),
             "per_unit": per_unit,
@@ -83,46 +94,84 @@ class TableBuilder:
         }
         if "id" in chunk.columns:
             part["id"] = self._id_texts(chunk.columns["id"], shared="time" in chunk.columns)
-        if "time" in chunk.columns:
-            part["time"] = self._time_codes(chunk)
         for name, array in part.items():
             self._parts[name].append(array)
 
     def finish(self, day_first: bool | None = None, zone: tzinfo | None = None) -> MeterTable:
+        """One reading for each row, as it stands there."""
+        table, _ = self._checked(day_first, zone)
+        sigma = of_apparent_power(table, self._joined("error_pct", np.float32))
+        return replace(table, sigma=sigma, notes=self._faults.notes())
+
+    def finish_log(self, day_first: bool | None, zone: tzinfo | None, intervals: Intervals) -> Log:
+        """The readings as the estimator takes them: powers for energies, and pairs made one."""
         faults = self._faults
+        table, details = self._checked(day_first, zone)
+        log, error_pct = Log(table), self._joined("error_pct", np.float32)
+        if details:
+            table = in_polar_form(table, details["part"], faults)
+            clock = details["clock"] * np.isin(table.kind, (V_ANGLE, I_ANGLE))
+            if clock.any():
+                table = replace(table, clock=clock, clocks=tuple(self._details.clocks.index))
+            log, kept = averaged(table, details | {"error_pct": error_pct}, intervals, faults)
+            log, left = netted(log.take(kept), details["direction"][kept], faults)
+            log, error_pct = log.take(left), error_pct[kept][left]
+            faults.raise_faults()
+        sigma = of_apparent_power(log.table, error_pct)
+        return replace(log, table=replace(log.table, sigma=sigma, notes=faults.notes()))
+
+    def _checked(
+        self, day_first: bool | None, zone: tzinfo | None
+    ) -> tuple[MeterTable, dict[str, NDArray[Any]]]:
+        faults, named = self._faults, "id" in self._parts
         self._quality.finish()
-        timed, named = "time" in self._parts, "id" in self._parts
-        table = MeterTable(
-            source=faults.source,
-            id=self._joined("id", object),
-            elements=tuple(self._elements.index),
-            phases=tuple(self._phases.index),
-            **{name: self._joined(name, dtype) for name, dtype in _DTYPES.items()},
-        )
+        self._values.finish()
+        columns = {name: self._joined(name, dtype) for name, dtype in _DTYPES.items()}
+        phases, columns["phase"] = self._phase_nodes(columns["phase"], columns["row"])
+        ids, elements = self._joined("id", object), tuple(self._elements.index)
+        table = MeterTable(faults.source, ids, elements=elements, phases=phases, **columns)
+        times = self._times.finish(day_first) if self._times else None
+        seconds = times and times[2]
+        details = self._details.arrays(len(table)) if self._details or seconds is not None else {}
+        if seconds is not None:
+            details["seconds"] = np.where(details["seconds"] > 0, details["seconds"], seconds)
+
         made_up = table.id == "" if named else np.ones(len(table), bool)
         unique = False
         if made_up.any():
             ids, unique = default_ids(table)
             table = replace(table, id=np.where(made_up, ids, table.id) if named else ids)
-        if timed:
-            table = self._with_times(table, day_first, zone)
-        earlier = None if unique and not named else repeats(table.id, table.snapshot)
-        if earlier is not None:
-            if table.snapshot is not None:
-                refuse_repeated_hour(table.snapshot, table.times, earlier, table.row, table.source)
-            table = replace(table, id=number_repeats(table, earlier, made_up, faults))
+        if details and named:
+            shared = details["shared"] | details["energy"] | details["part"] | details["direction"]
+            table = replace(table, id=by_channel(table, (shared > 0) & ~made_up))
+        if times:
+            column = TimeColumn(*times[:2], table.row, table.id, lenient=self._by_day)
+            table = self._with_times(table, column, day_first, zone)
+        if named or not unique:
+            table = self._without_repeats(table, details, made_up)
         faults.raise_faults()
-        sigma = of_apparent_power(table, self._joined("error_pct", np.float32))
-        return replace(table, sigma=sigma, notes=faults.notes())
+        return table, details
+
+    def _without_repeats(
+        self, table: MeterTable, details: dict[str, NDArray[Any]], made_up: NDArray[np.bool_]
+    ) -> MeterTable:
+        moment = table.snapshot
+        if details:  # the two halves of a reading may share its id
+            half = (4 * details["part"] + details["direction"]).astype(np.int32)
+            moment = half if moment is None else 12 * moment + half
+        earlier = repeats(table.id, moment)
+        if earlier is None:
+            return table
+        if table.snapshot is not None:
+            refuse_repeated_hour(table.snapshot, table.times, earlier, table.row, table.source)
+        return replace(table, id=number_repeats(table, moment, earlier, made_up, self._faults))
 
     def _with_times(
-        self, table: MeterTable, day_first: bool | None, zone: tzinfo | None
+        self, table: MeterTable, column: TimeColumn, day_first: bool | None, zone: tzinfo | None
     ) -> MeterTable:
-        code = self._joined("time", np.int32)
-        column = TimeColumn(list(self._times.index), code, table.row, table.id)
         snapshot, times = timeline(column, day_first, zone, self._faults)
         if snapshot is None and not all(word.lower() in spellings.BLANK for word in column.words):
-            snapshot = code  # the times are refused, but repeated ids can still be reported
+            snapshot = column.code  # the times are refused, but repeated ids can still be reported
             times = tuple(column.words)
         return replace(table, snapshot=snapshot, times=times)
 
@@ -167,11 +216,25 @@ class TableBuilder:
         return np.array([number or 1 for number in numbers], np.int16)[codes]
 
     def _phase_codes(self, chunk: Chunk) -> NDArray[np.int16]:
+        """Indices into the words. What b means is known only once all of those are."""
         cause = "unknown phase '{}'; use a, b, c, n, a node number, a pair such as ab, or nothing"
-        codes, phases = self._interpret(chunk, "phase", spellings.phase_nodes, cause)
-        numbered = self._phases.codes([nodes or () for nodes in phases])
+        codes, words = self._interpret(chunk, "phase", _known_phase, cause)
+        numbered = self._phases.codes([word or "" for word in words])
         check_limit(self._faults.source, "different phases", len(self._phases.index))
         return numbered.astype(np.int16)[codes]
+
+    def _phase_nodes(
+        self, code: NDArray[np.int16], row: NDArray[np.int32]
+    ) -> tuple[tuple[tuple[int, ...], ...], NDArray[np.int16]]:
+        words = list(self._phases.index)
+        blue = spellings.b_is_blue(words)
+        nodes = [[spellings.phase_nodes(word, b) or () for word in words] for b in (False, True)]
+        if blue is None:
+            cause = "b may be the second phase or blue, as the table has both A, B, C and R, Y, B"
+            self._faults.refuse(np.array(list(map(ne, *nodes)))[code], row, cause)
+        phases: Catalogue[tuple[int, ...]] = Catalogue()
+        code = phases.codes(nodes[bool(blue)]).astype(np.int16)[code]
+        return tuple(phases.index), code
 
     def _units(
         self, chunk: Chunk, kind: NDArray[np.int8], known: NDArray[np.bool_]
@@ -195,15 +258,6 @@ class TableBuilder:
         per_unit = np.array([unit in spellings.PER_UNIT for unit in units], bool)[codes]
         return factor, per_unit & (kind == V)
 
-    def _values(
-        self, chunk: Chunk, kind: NDArray[np.int8], known: NDArray[np.bool_]
-    ) -> NDArray[np.float64]:
-        excluded = self._quality.excluded(chunk)
-        numbers = read_numbers(chunk.columns["value"], self._decimal)
-        bad = (numbers.sort == UNREADABLE) | ((numbers.sort == STATE) & (kind != STATUS) & known)
-        self._refuse_text(chunk, "value", bad & ~excluded)
-        return np.where(bad | excluded, np.nan, numbers.value)
-
     def _sigmas(self, chunk: Chunk, readings: Readings) -> tuple[NDArray[np.float64], ...]:
         stated: dict[str, Numbers] = {
             name: read_numbers(chunk.columns[name], self._decimal, percent=name.endswith("pct"))
@@ -212,19 +266,11 @@ class TableBuilder:
         }
         written_nan = np.zeros(len(chunk.row), bool)
         for name, numbers in stated.items():
-            self._refuse_text(chunk, name, (numbers.sort >= STATE) & (readings.kind != STATUS))
+            bad = (numbers.sort >= STATE) & (readings.kind != STATUS)
+            refuse_text(chunk, name, bad, self._decimal, self._faults)
             written_nan |= (numbers.sort == WRITTEN_NAN) & (name in ("sigma", "error_pct"))
         values = {name: numbers.value for name, numbers in stated.items()}
         return checked_sigma(readings, values, written_nan, self._faults)
-
-    def _refuse_text(self, chunk: Chunk, name: str, bad: NDArray[np.bool_]) -> None:
-        if not bad.any():
-            return
-        cells, rows = chunk.columns[name][bad], chunk.row[bad]
-        causes = np.array([_not_a_number(word, self._decimal) for word in texts(cells)], object)
-        ids = texts(chunk.columns["id"][bad]) if "id" in chunk.columns else [""] * len(rows)
-        whose = np.array([f"{name} of '{id_}'" if id_ else name for id_ in ids], object)
-        self._faults.refuse(bad[bad], rows, "the {} is '{}', {}", whose, cells, causes)
 
     def _id_texts(self, cells: Cells, shared: bool) -> NDArray[np.object_]:
         if not shared and cells.dtype == object:  # as good as all differ, so skip the hashing
@@ -232,26 +278,9 @@ class TableBuilder:
         codes, words = distinct(cells)
         return np.array(list(map(self._ids.setdefault, words, words)), object)[codes]
 
-    def _time_codes(self, chunk: Chunk) -> NDArray[np.int32]:
-        codes, words = distinct(chunk.columns["time"])
-        if "date" in chunk.columns:
-            day, days = distinct(chunk.columns["date"])
-            pairs, codes = np.unique(day * len(words) + codes, return_inverse=True)
-            words = [with_date(days[k // len(words)], words[k % len(words)]) for k in pairs]
-        numbered = self._times.codes(words)
-        check_limit(self._faults.source, "snapshots", len(self._times.index))
-        return numbered[codes]
 
-
-def _not_a_number(word: str, decimal: str) -> str:
-    if word.startswith("="):
-        return "a formula with no stored result; save the file from a spreadsheet"
-    if word.endswith("%"):
-        return "a percentage, which belongs in 'error_pct' or needs % in the column 'unit'"
-    other, mark = (",", "point") if decimal == "." else (".", "comma")
-    if number(folded(word), other) is not None:
-        return f"but the table has a decimal {mark}; use one throughout (--decimal, decimal=)"
-    return "which is not a number"
+def _known_phase(word: str) -> str | None:
+    return None if spellings.phase_nodes(word) is None else word
 
 
 def _unknown_kind(word: str) -> str:

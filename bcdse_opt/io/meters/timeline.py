@@ -13,8 +13,12 @@ from numpy.typing import NDArray
 from bcdse_opt.errors import InputError
 from bcdse_opt.io.meters.numbers import number
 from bcdse_opt.io.meters.spellings import BLANK
+from bcdse_opt.io.meters.stamps import SECOND, Stamps
 from bcdse_opt.io.sheets import dates
 from bcdse_opt.io.sheets.faults import Faults
+
+_PLAIN_ISO = re.compile(r"[12]\d{3}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?", re.ASCII)
+_NEARLY_WHOLE = 999_000  # microseconds
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,7 @@ class TimeColumn:
     code: NDArray[np.int32]  # each reading's index into them
     row: NDArray[np.int32]
     id: NDArray[np.object_]
+    lenient: bool = False  # every day has the same columns, even one on which the clocks change
 
     def refuse(self, bad: Sequence[bool], cause: str, faults: Faults) -> None:
         """Record a fault in every row that has one of the `bad` words."""
@@ -42,6 +47,8 @@ def timeline(
     if all(blank):
         return None, ()
     column.refuse(blank, "the time is missing", faults)
+    if zone is None and (quick := _plain_iso(column)):
+        return quick
     if any(map(dates.looks_dated, column.words)):
         return _dated(column, blank, day_first, zone, faults)
     if all(re.fullmatch(r"4\d{4}([.,]\d+)?", word) for word in column.words):
@@ -52,7 +59,28 @@ def timeline(
     return (None, ()) if any(blank) else _ranked(column.code, *_labelled(column.words))
 
 
-def _ranked(code: NDArray[np.int32], keys: Sequence[Any], labels: Sequence[Any]) -> Timeline:
+def _plain_iso(column: TimeColumn) -> Timeline | None:
+    """The quick way, for a historian that gives every reading a stamp of its own."""
+    if not all(map(_PLAIN_ISO.fullmatch, column.words)):
+        return None
+    try:
+        at = np.array(column.words, "datetime64[us]").astype(np.int64)
+    except ValueError:
+        return None
+    at += np.where(at % SECOND >= _NEARLY_WHOLE, -at % SECOND, 0)
+    at, rank = np.unique(at, return_inverse=True)
+    return rank.astype(np.int32)[column.code], Stamps(at).labels()
+
+
+def label_order(words: list[str]) -> NDArray[np.int32]:
+    """The rank of each of some times that are not dates."""
+    code, distinct = pd.factorize(np.array(words, object))
+    return _ranked(code, *_labelled(distinct.tolist()))[0]
+
+
+def _ranked(
+    code: NDArray[np.int32], keys: Sequence[Any], labels: Sequence[Any]
+) -> tuple[NDArray[np.int32], tuple[Any, ...]]:
     """Words with equal keys are one snapshot, shown as the first of them."""
     label_of = dict(zip(reversed(keys), reversed(labels), strict=True))
     rank = {key: k for k, key in enumerate(sorted(label_of))}
@@ -114,7 +142,7 @@ def _dated(
 
 def _whole_second(moment: datetime) -> datetime:
     """A spreadsheet stores a date as a fraction of a day, and returns 00:14:59.999."""
-    if moment.microsecond >= 999_000 and moment.year < 9999:
+    if moment.microsecond >= _NEARLY_WHOLE and moment.year < 9999:
         return moment.replace(microsecond=0) + timedelta(seconds=1)
     return moment
 
@@ -124,6 +152,8 @@ def _zoned(
 ) -> Timeline:
     """Local times placed in their zone, across changes of the clock."""
     early, late = ([_fixed(moment, zone, fold) for moment in moments] for fold in (0, 1))
+    if column.lenient:
+        return _ranked(column.code, early, [instant.isoformat() for instant in early])
     skipped = [a > b for a, b in zip(early, late, strict=True)]
     column.refuse(skipped, f"the clocks skip '{{}}' in {zone or 'its zone'}", faults)
     twice = np.array([a < b for a, b in zip(early, late, strict=True)])
@@ -189,7 +219,9 @@ def refuse_repeated_hour(
     doubled = 2 * again > once
     night = re.compile(r"\d{4}-(?:0[349]|1[01])-\d\dT(?:0[0-3]|23):\d\d:[\d.]+")
     suspects = [k for k in np.flatnonzero(doubled).tolist() if night.fullmatch(str(times[k]))]
-    if suspects and len(suspects) == doubled.sum() < len(times):
+    if len(suspects) == len(times):  # with no other time to compare, go by the day of the week
+        suspects = [k for k in suspects if datetime.fromisoformat(times[k]).weekday() == 6]
+    if suspects and len(suspects) == doubled.sum():
         first = row[np.argmax((snapshot == suspects[0]) & (earlier == 1))]
         raise InputError(
             f"{source}, row {first}: the readings of {times[suspects[0]]} come twice. If the "

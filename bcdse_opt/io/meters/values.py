@@ -1,20 +1,18 @@
-"""The checks on readings' numbers: possible values, and an accuracy for each."""
+"""An accuracy for each reading, from whichever columns state one."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bcdse_opt.arrays import Floats
 from bcdse_opt.io.sheets.faults import Faults
 from bcdse_opt.measurements.accuracy import DEFAULT_ERROR_PCT, sigma_from_accuracy
-from bcdse_opt.measurements.table import PF, STATUS, I, S, V
+from bcdse_opt.measurements.table import STATUS, I, S, V
 
 ACCURACY_COLUMNS = ("sigma", "error_pct", "error_fs_pct", "full_scale")
-_PLACEHOLDERS = (-9999.0, -99999.0, -999999.0, 99999.0, 999999.0, -32768.0)
-_LARGEST = 1e15  # above this a value is a logger's overflow mark, and its square is of no use
 
 
 @dataclass(frozen=True)
@@ -22,37 +20,19 @@ class Readings:
     """Some rows of a table, with values already in their kind's unit."""
 
     row: NDArray[Any]
-    id: NDArray[Any] | None
     kind: NDArray[np.int8]
-    value: NDArray[np.float64]
+    value: Floats
     factor: NDArray[np.float64]  # from the row's unit to the kind's
     per_unit: NDArray[np.bool_]
 
 
-def check_values(readings: Readings, sigma: NDArray[np.float64], faults: Faults) -> None:
-    """Refuse what no meter can read, and warn of what it hardly would."""
-    row, kind, value = readings.row, readings.kind, readings.value
-    size = np.abs(value)
-    refuse = partial(faults.refuse, ids=readings.id)
-    refuse(size == np.inf, row, "the value is infinite")
-    refuse((size > _LARGEST) & (size < np.inf), row, "the value {} is too large", value)
-    refuse(
-        (kind == STATUS) & (size > 0) & (value != 1),
-        row,
-        "a status must be 1 (closed) or 0 (open), not {}",
-        value,
-    )
-    refuse((kind == PF) & (size > 1), row, "a power factor lies between -1 and 1, not at {}", value)
-    # Noise takes an idle ammeter below zero, and one odd reading should not stop a whole series.
+def check_signs(readings: Readings, sigma: Floats, faults: Faults) -> None:
+    """Noise takes an idle ammeter below zero, so a negative magnitude earns only a warning."""
+    kind = readings.kind
     faults.warn(
-        ((kind == V) | (kind == I) | (kind == S)) & (value < -3 * sigma),
-        row,
+        ((kind == V) | (kind == I) | (kind == S)) & (readings.value < -3 * sigma),
+        readings.row,
         "a magnitude (v, i or s) is negative, which no state can explain",
-    )
-    faults.warn(
-        np.isin(value, _PLACEHOLDERS),
-        row,
-        "a value such as -9999 is taken as a reading; empty the cell if it means 'no data'",
     )
 
 

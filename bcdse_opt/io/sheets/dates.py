@@ -127,6 +127,7 @@ def _with_month_name(word: str) -> datetime | None:
     """05-Jan-26 and the like. Two defaults expose a date that lacks its day or year."""
     if len(word) > 80:
         return None
+    word = re.sub(r"(?i)(?:GMT|UTC)\s*(?=[-+]\d)", "", word)  # dateutil takes GMT+2 for UTC-2
     with suppress(ValueError, OverflowError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         one, other = (
@@ -145,4 +146,6 @@ def with_date(date: str, time: str) -> str:
     """One text for separate date and time cells, unless the time already has its date."""
     if looks_dated(time):
         return time
+    if time.isdigit() and len(time) < 3:  # a column of hours
+        time += ":00"
     return f"{re.sub(r'[T ]0?0:00(:00)?$', '', date)} {time}" if date and time else ""

@@ -3,9 +3,11 @@
 import codecs
 import csv
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 from pathlib import Path
+
+import numpy as np
 
 from bcdse_opt.errors import InputError
 from bcdse_opt.io.sheets.limits import MOST, check_limit
@@ -32,7 +34,18 @@ def open_delimited(path: Path, score: HeaderScore, encoding: str | None) -> Shee
     if not header:
         raise InputError(f"{path}: the file is empty; it needs at least a header")
     records = partial(_records, path, encoding, delimiter, row, len(header))
-    return Sheet(str(path), header, row, records, delimiter, encoding if guessed else "")
+    count = cache(partial(_count_rows, path, row))
+    return Sheet(str(path), header, row, records, delimiter, encoding if guessed else "", count)
+
+
+def _count_rows(path: Path, skip: int) -> int:
+    """Line ends, less those of empty lines, at the speed of the disk."""
+    count = -skip
+    with path.open("rb") as file:
+        while block := file.read(1 << 22):
+            ends = np.flatnonzero(np.frombuffer(block, np.uint8) == ord("\n"))
+            count += int(np.count_nonzero(np.diff(ends) > 2))
+    return max(count, 0)
 
 
 def _encoding(path: Path, stated: str | None) -> tuple[str, bool]:

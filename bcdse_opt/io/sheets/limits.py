@@ -6,6 +6,7 @@ MOST = {
     "bytes": 4_000_000_000,
     "bytes when unpacked": 1_000_000_000,
     "characters in a line": 16_000_000,
+    "clocks": 1_000,
     "columns": 200_000,
     "different phases": 10_000,
     "readings": 100_000_000,

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from bcdse_opt.io.sheets.cells import Cells, distinct, text
 from bcdse_opt.io.sheets.faults import Faults
+from bcdse_opt.io.sheets.limits import MOST
 
 Record = Sequence[Any]
 # How much a record looks like the wanted header: 1 or more if it is, 0 if not at all.
@@ -27,6 +28,7 @@ class Sheet:
     records: Callable[[], Iterator[Record]]  # those below the header, read anew on each call
     delimiter: str = ""  # none in a workbook
     guessed_encoding: str = ""
+    rows_at_least: Callable[[], int] = int  # told quickly, to refuse a file past a limit
 
     @property
     def where(self) -> str:
@@ -42,6 +44,8 @@ def find_header(records: Iterable[Record], score: HeaderScore) -> tuple[float, i
     """The score, row and cells of the first header, or else of the nearest thing to one."""
     best: tuple[float, int, Record] = (-1.0, 0, ())
     for row, record in enumerate(islice(records, HEADER_WITHIN), start=1):
+        if len(record) > MOST["columns"]:  # to be refused, without a look at so many cells
+            return 2.0, row, record
         if any(map(text, record)) and (points := score(record)) > best[0]:
             best = points, row, record
             if points >= 1:

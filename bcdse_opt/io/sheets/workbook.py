@@ -5,6 +5,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -115,6 +116,11 @@ def _value(cell: Any) -> Any:
         return ""
     if isinstance(value, bool):
         return str(value)
+    if isinstance(value, datetime) and value.year < 1905:  # a time of day from 24:00 on
+        value -= datetime(1904, 1, 1) if value.year == 1904 else datetime(1899, 12, 31)
+    if isinstance(value, timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
     if isinstance(value, int | float):
         style = re.sub(r'"[^"]*"|\\.', "", cell.number_format or "")
         if "%" in style:  # stored as 0.03, shown as 3 %

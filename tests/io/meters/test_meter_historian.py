@@ -73,7 +73,7 @@ def test_what_is_left_over_is_named(load):
         ("time,F1.VA\n1,2", TAGS.replace("F1.P", "f1.va"), r"tags\.csv, row 3: .* already used"),
         ("time,F1.VA\n1,2", TAGS.replace(",4", ","), r"tags\.csv, row 3: .* full_scale"),
         ("time,F1.VB\n1,2", TAGS, "no column is named after a tag.*did you mean"),
-        ("time,F1.VA\n1,2\n2,x", TAGS, r"export\.csv, row 3: the value of 'F1\.VA' is 'x'"),
+        ("time,F1.VA\n1,y\n2,x", TAGS, r"export\.csv, row 3: the value of 'F1\.VA' is 'x'"),
         ("time,F1.VA\n1,inf", TAGS, r"row 2: the value is infinite \(meter .F1\.VA"),
         ("time,F1.VA,quality\n1,2,0", TAGS, "0 means good in some.*good_quality"),
         ("time,F1.VA,quality\n1,2,1", TAGS, "'1' is not known.*good_quality"),

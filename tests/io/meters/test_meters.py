@@ -122,10 +122,10 @@ def test_an_empty_sigma_is_the_default_and_some_rows_need_none(csv):
         assert "default accuracy" in table.notes[0]
 
 
-def test_doubtful_values_are_kept_with_a_warning(csv):
+def test_doubtful_values_are_warned_of(csv):
     table = load_table(csv("kind,element,value,sigma", "i,a,-0.1,1", "i,b,-50,1", "p,c,-9999,1"))
-    assert table.value.tolist() == [-0.1, -50, -9999]
-    assert [re.search(r"row \d", note)[0] for note in table.notes] == ["row 3", "row 4"]
+    np.testing.assert_array_equal(table.value, [-0.1, -50, np.nan])
+    assert [re.search(r"row \d", note)[0] for note in table.notes] == ["row 4", "row 3"]
 
 
 @pytest.mark.parametrize(
@@ -168,7 +168,8 @@ def test_default_ids_follow_the_meter(csv):
 
 def test_a_series_with_an_unknown_time_heading_is_suspected(csv):
     table = load_table(csv("zeit,kind,element,value", *(f"{t},v,b1,{t}" for t in range(6))))
-    assert "column named 'time'" in table.notes[0]
+    assert "ignored: 'zeit'" in table.notes[0]
+    assert "column named 'time'" in table.notes[1]
 
 
 def test_a_header_alone_is_an_empty_table(csv):

@@ -4,7 +4,7 @@ from collections import defaultdict
 from typing import Any
 
 from bcdse_opt.errors import listing
-from bcdse_opt.network.elements import key
+from bcdse_opt.network.elements import Line, Transformer, key
 from bcdse_opt.network.network import Network
 
 _PROTECTION = ("fuse.", "relay.", "recloser.")
@@ -15,11 +15,12 @@ def opening_notes(network: Network, records: dict[str, Any]) -> list[str]:
     causes = records["openers"] | records["opened_by_command"]
     buses: dict[str, list[str]] = {key(x): [x.from_bus, x.to_bus] for x in network.lines}
     buses |= {key(t): [w.bus for w in t.windings] for t in network.transformers}
-    branches = [x for x in (*network.lines, *network.transformers) if x.enabled]
+    every: list[Line | Transformer] = [*network.lines, *network.transformers]
+    branches = [x for x in every if x.enabled]
     opened = [key(x) for x in branches if x.open_ends and key(x) in causes]
     if not opened:
         return []
-    links = defaultdict(list)
+    links: dict[str, list[str]] = defaultdict(list)
     for branch in branches:
         for bus in () if branch.open_ends else buses[key(branch)]:
             links[bus] += buses[key(branch)]

@@ -1,0 +1,63 @@
+"""Readings at their own time stamps, before they are gathered into snapshots."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bcdse_opt.arrays import Floats, Ints
+from bcdse_opt.measurements.table import MeterTable
+
+
+@dataclass(frozen=True)
+class Log:
+    table: MeterTable
+    # The seconds that each reading is an average over: after its stamp, or if negative before it.
+    # Zero for an instant, and None if all are instants.
+    span: Floats | None = None
+
+    def take(self, rows: NDArray[Any]) -> "Log":
+        return Log(with_times(self.table, rows), None if self.span is None else self.span[rows])
+
+
+def with_times(table: MeterTable, rows: NDArray[Any]) -> MeterTable:
+    """Some of the readings, each still at its time."""
+    snapshot = None if table.snapshot is None else table.snapshot[rows]
+    return replace(table.take(rows), snapshot=snapshot, times=table.times)
+
+
+def numbered(*columns: NDArray[Any] | None) -> Ints:
+    """One number for each distinct combination of cells, in order of appearance."""
+    code: Any = 0
+    for column in columns:
+        if column is not None:
+            cells = pd.factorize(column)[0] if column.dtype == object else column.astype(np.int64)
+            code = pd.factorize(code * (int(cells.max(initial=0)) + 1) + cells)[0]
+    return code
+
+
+def places(table: MeterTable, rows: Any = slice(None)) -> Ints:
+    """Equal for readings of one kind at one place."""
+    form = (table.terminal[rows].astype(np.int64) << 20) + (table.phase[rows].astype(int) << 4)
+    return numbered(form + table.kind[rows], table.element[rows])
+
+
+def in_series(meter: Ints, snapshot: Ints) -> Ints:
+    """The order that puts each meter's readings together, by time."""
+    return np.argsort(meter * (int(snapshot.max(initial=0)) + 1) + snapshot, kind="stable")
+
+
+def quantile_by(group: Ints, values: NDArray[Any], share: float, size: int) -> Floats:
+    """A quantile of each group's values, always one of them; NaN for a group with none."""
+    found = np.full(size, np.nan)
+    if len(group):
+        each = pd.Series(values, dtype=float).groupby(group).quantile(share, interpolation="lower")
+        found[each.index] = each.to_numpy()
+    return found
+
+
+def mean_by(group: Ints, values: NDArray[Any], size: int) -> Floats:
+    """The mean of each group's values; 0 for a group with none."""
+    return np.bincount(group, values, size) / np.bincount(group, minlength=size).clip(1)

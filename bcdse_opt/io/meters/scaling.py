@@ -1,0 +1,55 @@
+"""Multipliers and the ratios of current and voltage transformers."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from bcdse_opt.arrays import Bools, Floats, Ints
+from bcdse_opt.io.meters.numbers import number
+from bcdse_opt.io.meters.spellings import BLANK
+from bcdse_opt.io.sheets.cells import Cells, Chunk, folded, text
+from bcdse_opt.io.sheets.faults import Faults
+from bcdse_opt.measurements.table import I_ANGLE, KINDS, STATUS, V_ANGLE, I, P, Q, S, V
+
+_SCALED_KINDS = {
+    "multiplier": [k for k in range(len(KINDS)) if k not in (V_ANGLE, I_ANGLE, STATUS)],
+    "ct_ratio": [I, P, Q, S],
+    "pt_ratio": [V, P, Q, S],
+}
+SCALING_COLUMNS = tuple(_SCALED_KINDS)
+
+
+def scale_of(chunk: Chunk, kind: Ints, per_unit: Bools, decimal: str, faults: Faults) -> Floats:
+    """What turns each row's value at the meter into the value on the feeder."""
+    scale = np.ones(len(kind))
+    for name in chunk.columns.keys() & _SCALED_KINDS.keys():
+        ratio = read_ratios(chunk.columns[name], decimal)
+        bad = (ratio == 0) | np.isinf(ratio)
+        cause = f"the {name} must be a number other than 0 or a ratio such as 200:5, not '{{}}'"
+        faults.refuse(bad, chunk.row, cause, chunk.columns[name])
+        applies = np.isin(kind, _SCALED_KINDS[name]) & ~(per_unit & (name == "pt_ratio"))
+        if name == "multiplier" and "by_channel" in chunk.columns:
+            applies &= (kind >= I) & (
+                kind <= S
+            )  # a meter's, beside all its channels: it is for energy
+        scale *= np.where(applies & ~bad & ~np.isnan(ratio), ratio, 1.0)
+    return scale
+
+
+def read_ratios(cells: Cells, decimal: str) -> Floats:
+    """NaN for an empty cell, and 0 for one that is no ratio."""
+    codes, values = pd.factorize(cells)
+    ratios = [_ratio(value, decimal) for value in values.tolist()]
+    return np.array([*ratios, np.nan])[codes]
+
+
+def _ratio(cell: object, decimal: str) -> float:
+    if isinstance(cell, int | float):
+        return cell
+    word = folded(text(cell))
+    if word in BLANK:
+        return np.nan
+    parts = [number(part.strip(" av"), decimal) for part in re.split("[:/]", word)]
+    top, bottom = (*parts, 1.0)[:2]
+    return top / bottom if top and bottom and len(parts) <= 2 else 0.0
