@@ -27,7 +27,7 @@ _MARKED = re.escape(json.dumps(MARK)[1:-1])
 # The first release wrote no mark. Its summaries are known by these keys, laid out just so.
 _UNMARKED = (
     r'\A\{\s+"format_version": 1,\s+("seed": \d+,\s+)?"converged": \w+,\s+"solver": "[^"]*",'
-    r'(?s:.*)\n  "(chi2_threshold|failed_count)": '
+    r'(?s:.*)\n  "(chi2_threshold|failed_count|snapshots)": '
 )
 _LITTER = {".ds_store", "thumbs.db", "desktop.ini", "lost+found", ".gitkeep"}
 

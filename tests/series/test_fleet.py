@@ -75,7 +75,7 @@ def test_a_manifest_as_windows_saves_it(tmp_path):
     (tmp_path / "m.csv").write_text("\r\n".join(lines), encoding="utf-16")
     members = read_manifest(tmp_path / "m.csv")
     assert [member.name for member in members] == ["Süd", "Süd-2", "007", "west"]
-    assert members[0].meters == tmp_path / "m" / "1.csv"
+    assert members[0].meters == (tmp_path / "m" / "1.csv",)
 
 
 def test_a_code_page_that_cannot_be_guessed_is_asked_for(tmp_path):

@@ -57,7 +57,7 @@ def test_ids_may_mean_other_meters_at_other_times():
 def test_switches_change_between_snapshots(solver):
     table = numbered(4)
     table = table[table["element"].isin(["bus.grid", "bus.head", "vsource.source"])]
-    states = [status(k, "line.elm", closed) for k, closed in enumerate([1, 0, 1])]
+    states = [status(k, "line.elm", closed) for k, closed in enumerate([1, 0, 1, 1])]
     table = pd.concat([table, *states, status(3, "line.tie", 1, "tie")], ignore_index=True)
     before = table.copy()
     result = bo.estimate(NETWORK, table, solver=solver)

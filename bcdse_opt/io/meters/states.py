@@ -44,9 +44,11 @@ def held(table: MeterTable, rows: Ints, first: Ints, count: int) -> tuple[Ints, 
     known = pd.Series(reported).groupby(place).cummax().to_numpy()
     kept = reported | ~known | (table.kind[rows] == TAP)
     rows, first, place, stamp, reported = (x[kept] for x in (rows, first, place, stamp, reported))
-    # Readings of one place at one time stand or fall together.
+    # Readings of one place at one time stand or fall together, and last only if they agree.
     event = numbered(place, stamp)
     leads = np.r_[True, event[1:] != event[:-1]][: len(event)]
     begins, owner = first[leads], place[leads]
     ends = np.r_[np.where(owner[1:] == owner[:-1], begins[1:], count), count][event]
-    return rows, first, np.where(reported, ends, np.minimum(ends, first + 1))
+    value = table.value[rows]
+    lasts = reported & ~np.isin(event, event[reported & (value != value[leads][event])])
+    return rows, first, np.where(lasts, ends, np.minimum(ends, first + 1))
