@@ -1,13 +1,16 @@
 """A real Dask cluster on loopback."""
 
+import logging
 import os
 import socket
+from contextlib import closing
 
 import numpy as np
 import pytest
 from series_cases import NETWORK, bcdse, meters, table_bytes, write_case
 
 import bcdse_opt as bo
+from bcdse_opt.series.pools import Cluster
 
 distributed = pytest.importorskip("distributed")
 
@@ -67,3 +70,20 @@ def test_a_scheduler_that_is_not_there(monkeypatch):
         ours.bind(("127.0.0.1", 0))
         with pytest.raises(bo.InputError, match="no Dask scheduler answers"):
             bo.estimate(NETWORK, meters(3), scheduler=f"tcp://127.0.0.1:{ours.getsockname()[1]}")
+
+
+def test_a_scheduler_with_no_workers_is_reported_while_we_wait(monkeypatch):
+    monkeypatch.setattr("bcdse_opt.series.pools.PATIENCE_SECONDS", 0.05)
+    local = {"processes": False, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=0, protocol="tcp", **local) as empty:
+        said = []
+
+        def start_a_worker(text, *values):
+            said.append(text % values)
+            empty.scale(1)
+
+        monkeypatch.setattr(logging.getLogger("bcdse_opt"), "warning", start_a_worker)
+        with closing(Cluster(empty.scheduler_address)) as cluster:
+            assert list(cluster.map([("key", (abs, -2))])) == [("key", 2)]
+    assert len(said) == 1
+    assert "waiting for workers" in said[0]

@@ -280,7 +280,8 @@ class TableBuilder:
 
 
 def _known_phase(word: str) -> str | None:
-    return None if spellings.phase_nodes(word) is None else word
+    blue = bool(spellings.b_is_blue([word]))
+    return None if spellings.phase_nodes(word, blue) is None else word
 
 
 def _unknown_kind(word: str) -> str:

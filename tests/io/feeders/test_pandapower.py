@@ -252,3 +252,36 @@ def test_the_json_is_read_as_data_and_runs_nothing(net, tmp_path):
     pd.testing.assert_frame_equal(
         read_pandapower_measurements(tmp_path / "net.json"), read_pandapower_measurements(net)
     )
+
+
+@pytest.mark.parametrize("metered", ["line", "bus"])
+def test_a_net_with_meters_and_no_loads(metered):
+    net = pp.create_empty_network()
+    pp.create_buses(net, 4, 20.0)
+    pp.create_ext_grid(net, 0)
+    pp.create_lines(net, [0, 1, 1], [1, 2, 3], 6.0, "NA2XS2Y 1x95 RM/25 12/20 kV")
+    pp.create_loads(net, [2, 3], [3.0, -0.4], [1.0, 0.3])
+    pp.runpp(net, numba=False)
+    net.load = net.load[:0]
+    pp.create_measurement(net, "v", "bus", 1.0, 0.001, 0)
+    for k in range(3):
+        for kind, unit in (("p", "mw"), ("q", "mvar")):
+            flow, drawn = (
+                net.res_line[f"{kind}_from_{unit}"][k],
+                net.res_bus[f"{kind}_{unit}"][k + 1],
+            )
+            where = (flow, 0.005, k, "from") if metered == "line" else (drawn, 0.005, k + 1)
+            pp.create_measurement(net, kind, metered, *where)
+    result = estimate(net)
+    found = result.voltages.query("phase == 'a'").v_pu.tolist()
+    assert found == pytest.approx(net.res_bus.vm_pu.tolist(), abs=2e-4)
+    assert "rejected" not in set(result.residuals.status)
+    assert any("no loads" in text for text in result.summary["warnings"])
+
+
+@pytest.mark.parametrize("field", ["tap_neutral", "tap_side", "tap_step_percent"])
+def test_a_tap_with_an_empty_field_is_ignored_aloud(net, field):
+    net.trafo[field] = None
+    network = bo.read_network(net)
+    assert network.transformers[0].taps == ()
+    assert any(field in note for note in network.notes)

@@ -11,7 +11,7 @@ from bcdse_opt.io.feeders.opendss.properties import safe
 from bcdse_opt.io.feeders.opendss.session import Session
 from bcdse_opt.io.feeders.opendss.syntax import Parameter, expand, join, quoted
 
-MISSING_SHAPE = re.compile(r'\.(\w+): (?:LoadShape|TShape|Spectrum) object "(.*?)" not found')
+MISSING_SHAPE = re.compile(r'\.(\w+): (LoadShape|TShape|Spectrum) object "(.*?)" not found')
 
 
 def edit(session: Session, verb: str, given: Sequence[Parameter]) -> None:
@@ -58,7 +58,7 @@ def without_missing_shape(session: Session, error: EngineError, given: Sequence[
     at = [k for k, p in enumerate(given) if match and expand(p.name, names) == match[1].lower()]
     if not match or not at:
         raise error
-    session.note("shape", f"the shape '{match[2]}' is not defined, and is passed over")
+    session.pass_over(f"{match[2]}.{match[3]}".lower(), error)
     more(session, given[at[0] + 1 :])
 
 
