@@ -68,6 +68,7 @@ _FLAGS = ("energy", "direction", "mode", "part")
 def channel_of(text: str) -> Channel | None:
     """What some words in lower case say, or None if one is unknown or they disagree."""
     found: dict[str, Any] = {}
+    text = re.sub(r"(?<![a-z])([km]?)[ _]?(w|var|va)[ _.·-]?h(?![a-z])", r" \1\2h", text)  # kW h
     for word in re.findall(r"[^\s_()\[\]:,/-]+", text):
         if word not in _WORDS:
             return None
@@ -157,7 +158,7 @@ def _merged(cells: list[tuple[_Column, int]]) -> Channel | None:
         return None
     if found.get("direction") and found.get("kind") not in ("p", "q"):
         found["direction"] = 0  # a magnitude has none
-    return Channel(**found)
+    return Channel(**{"kind": found.get("unit", "")} | found)  # an unknown unit is then named
 
 
 def _report_unknown(column: _Column, chunk: Chunk, faults: Faults) -> None:

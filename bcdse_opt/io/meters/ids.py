@@ -54,7 +54,7 @@ def _mostly_repeated(table: MeterTable, first: int) -> str:
         return f"{start} several times; put the time of each reading in a column named 'time'"
     return (
         f"{start} several times at one time, here {table.times[table.snapshot[first]]}. Is the "
-        "time of day missing, or are the rows in the file twice?"
+        "time of day missing, or a column 'direction', or are the rows in the file twice?"
     )
 
 

@@ -169,11 +169,12 @@ def _interval_ends(
         step = 86400 // len(marks)
         return [step * (marks[0] + k) for k in range(len(marks))], step, ("start", "end")[marks[0]]
     seconds = [int(mark.total_seconds()) for mark in marks if isinstance(mark, timedelta)]
-    seconds[-1] = seconds[-1] or 86400
-    steps = np.diff(seconds)
-    if steps.min() <= 0:
-        late = headings[int(steps.argmin()) + 1]
-        raise InputError(f"{where}: the column '{late}' is out of order, or comes twice")
+    if seconds[0] < seconds[-2] and 86400 not in seconds:
+        seconds[-1] = seconds[-1] or 86400
+    steps = np.diff(np.sort(seconds))
+    if steps.min() == 0:
+        twice = next(x for k, x in enumerate(headings) if seconds[k] in seconds[:k])
+        raise InputError(f"{where}: there are two columns for the time '{twice}'")
     is_range = re.search(r"\d\s*(?:[ap]m)?\s*[-–]\s*\d", headings[0].lower())
-    stamped = "start" if is_range or not seconds[0] else "end" if seconds[-1] == 86400 else ""
+    stamped = "start" if is_range or 0 in seconds else "end" if 86400 in seconds else ""
     return seconds, int(steps.min()), stamped

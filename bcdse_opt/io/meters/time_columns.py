@@ -13,6 +13,7 @@ SAMPLE_ROWS = 50
 _START = re.compile(r"start|begin|\bfrom\b|^hb$")
 _END = re.compile(r"(?<![a-z])end|end(ing|time|date)?\b|\bto\b|until|stop|^he$")
 _HOUR = re.compile(r"^(hour|hr|he|hb)\b|^hour(end|begin)")
+_TIME = re.compile(r"time|stamp|(interval|period) ?(start|end)")  # of Unix times and the like
 # Dates that tell of the meter or of the export, and not of the reading.
 _OTHER = re.compile(r"instal|calibr|commission|creat|updat|modif|export|insert|expir|verif|upload")
 
@@ -38,7 +39,8 @@ def time_columns(
         # A column of dates, named or not, may have its times of day in another.
         timed = [k for k in dated if any(":" in _cell(r, k).replace("00:00", "") for r in sample)]
         choice = timed or clocks or ([] if "date" in found else dated)
-        if choice:
+        counts = [] if found else [k for k in free if sort[k] == "count"]
+        if choice := choice or counts:
             found |= _chosen(header, choice, where)
     if "time" in found and "date" not in found and sort[found["time"]] != "date" and dated:
         is_clock = sort[found["time"]] == "clock"
@@ -66,6 +68,7 @@ def _content(heading: object, sample: Sequence[Record], k: int) -> str:
         ("date", dates.looks_dated),
         ("clock", lambda cell: ":" in cell and dates.clock(cell) is not None),
         ("clock", lambda cell: _HOUR.search(_words(heading)) and cell.isdigit() and int(cell) < 25),
+        ("count", lambda cell: _TIME.search(_words(heading)) and re.match(r"\d{5}", cell)),
     ):
         if 2 * sum(map(bool, map(fits, cells))) > len(cells):
             return sort

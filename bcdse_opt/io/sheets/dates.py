@@ -127,6 +127,9 @@ def _with_month_name(word: str) -> datetime | None:
     """05-Jan-26 and the like. Two defaults expose a date that lacks its day or year."""
     if len(word) > 80:
         return None
+    if (midnight := re.sub(r"(?<![\d:])24:00(?=(:00)?(?![\d:]))", "00:00", word)) != word:
+        day = _with_month_name(midnight)
+        return day + timedelta(days=1) if day and day.year < 9999 else None
     word = re.sub(r"(?i)(?:GMT|UTC)\s*(?=[-+]\d)", "", word)  # dateutil takes GMT+2 for UTC-2
     with suppress(ValueError, OverflowError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -148,4 +151,8 @@ def with_date(date: str, time: str) -> str:
         return time
     if time.isdigit() and len(time) < 3:  # a column of hours
         time += ":00"
+    if re.fullmatch(r"[45]\d{4}", date):  # a spreadsheet's count of days
+        date = f"{datetime(1899, 12, 30) + timedelta(int(date)):%Y-%m-%d}"
+    elif re.fullmatch(r"(19|20)\d{6}", date):
+        date = f"{date[:4]}-{date[4:6]}-{date[6:]}"
     return f"{re.sub(r'[T ]0?0:00(:00)?$', '', date)} {time}" if date and time else ""

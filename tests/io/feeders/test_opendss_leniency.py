@@ -30,7 +30,7 @@ def read(tmp_path):
         ("new tshape.t npts=2 csvfile=gone.csv\n~ interval=1", "tshape.t"),
         ("new loadshape.d npts=2 mult=(file=gone.csv)\nload.a.yearly=d", "loadshape.d"),
         ("new loadshape.d npts=2 useactual=yes mult=(file=gone.csv)", "loadshape.d"),
-        ("edit load.a kw=1 yearly=gone daily=lost kw=900", "loadshape.gone, loadshape.lost"),
+        ("edit load.a kw=1 yearly=gone daily=lost kw=900", "loadshape.lost, loadshape.gone"),
         ("solve\nnew fault.f bus1=e.1\nsolve mode=direct", "fault.f"),
         ("new fault.f bus1=e.1 ontime=0.2", "fault.f"),
     ],
@@ -40,6 +40,11 @@ def test_what_no_estimate_uses_is_passed_over_with_a_note(read, script, named):
     [note] = network.notes
     assert named in note
     assert (sum(network.loads[0].kw), network.lines[0].open_ends) == (900, ())
+
+
+def test_a_missing_shape_hides_no_other_error(read):
+    with pytest.raises(bo.InputError, match=r"line 5: .*colour"):
+        read("new load.b bus1=b colour=red yearly=gone")
 
 
 def test_old_names_and_a_sensor_that_the_engine_would_crash_on(read):

@@ -51,7 +51,7 @@ def assign(session: Session, given: Sequence[Parameter]) -> None:
 
 
 def without_missing_shape(session: Session, error: EngineError, given: Sequence[Parameter]) -> None:
-    """Finish a command that the engine broke off at a shape which is not defined."""
+    """Set the properties again without a shape that is not defined: its error may hide another."""
     match = MISSING_SHAPE.search(str(error))
     kind = engine.active_class()
     names = engine.property_names(kind) if match else ()
@@ -59,7 +59,7 @@ def without_missing_shape(session: Session, error: EngineError, given: Sequence[
     if not match or not at:
         raise error
     session.pass_over(f"{match[2]}.{match[3]}".lower(), error)
-    more(session, given[at[0] + 1 :])
+    more(session, [p for k, p in enumerate(given) if k not in at])
 
 
 def _matches(pattern: str, name: str) -> bool:

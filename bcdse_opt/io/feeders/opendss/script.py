@@ -17,6 +17,8 @@ from bcdse_opt.io.feeders.opendss.shapes import refuse_broken_shapes
 from bcdse_opt.io.feeders.opendss.syntax import Parameter
 
 _DEFINITION = re.compile(r'(?:new|edit)[ \t]+(?:object=)?"?(\w+)\.|~[ \t]')
+_BUS = re.compile(r'bus[12] *= *"?([^\s,."]+)((?:\.\d+)*)')
+_PHASES = re.compile(r"phases *= *(\d{1,3})")
 
 
 class ScriptError(InputError):
@@ -39,6 +41,8 @@ def run_master(session: Session, master: Path) -> None:
 def _run_file(session: Session, path: Path) -> None:
     _check_nesting(session, path)
     script, guessed = files.read_text(path)
+    if len(script) > limits.NODES:
+        _count_nodes(session, path, script)
     session.open_files.append(path)
     session.folder = path.parent
     session.progress.enter(str(path))
@@ -69,8 +73,24 @@ def _run_plain(session: Session, line: str) -> bool:
     except EngineError as error:
         if "Duplicate new element" in str(error):
             return False
-        edits.without_missing_shape(session, error, syntax.parameters(line))
+        edits.without_missing_shape(
+            session, error, syntax.parameters(line)[1 if line[0] == "~" else 2 :]
+        )
     return True
+
+
+def _count_nodes(session: Session, path: Path, script: str) -> None:
+    """Refuse too many from the text of a large file, which the engine would parse for minutes."""
+    for _, line in syntax.commands(script.lower()):
+        line = line.partition("!")[0]
+        phases = _PHASES.search(line)
+        for bus, nodes in _BUS.findall(line):
+            count = (
+                nodes.count(".") - nodes.count(".0") if nodes else int(phases[1] if phases else 3)
+            )
+            session.nodes_named[bus] = max(session.nodes_named.get(bus, 0), count)
+    if sum(session.nodes_named.values()) > limits.NODES:
+        raise ScriptError(f"{path}: the circuit has more than the limit of {limits.NODES:,} nodes")
 
 
 def _check_nesting(session: Session, path: Path) -> None:

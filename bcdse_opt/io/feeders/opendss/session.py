@@ -21,6 +21,7 @@ class Session:
     staged: dict[str, str] = field(default_factory=dict)  # a copy's name, and the user's
     unbased: set[str] = field(default_factory=set)  # buses whose voltage base is a poor match
     notes: dict[str, str] = field(default_factory=dict)  # the first of each topic
+    nodes_named: dict[str, int] = field(default_factory=dict)  # at each bus, by the large files
     solved: bool = False
     passed_over: dict[str, str] = field(default_factory=dict)  # elements with an error, and why
     faults: dict[str, bool] = field(default_factory=dict)  # and whether each is for a later study
@@ -54,7 +55,7 @@ class Session:
         """Forget what belongs to a circuit."""
         self.mode, self.solved = "snapshot", False
         self.notes.pop("solve", None)
-        for kept in (self.unbased, self.passed_over, self.faults, self.opened):
+        for kept in (self.unbased, self.passed_over, self.faults, self.opened, self.nodes_named):
             kept.clear()
         for shapes in (self.waiting_shapes, self.loaded_shapes, self.broken_shapes):
             shapes.clear()
