@@ -58,6 +58,11 @@ def with_bonds(network: Network, wires: list[int], level: Ints, volts: Floats) -
     return replace(network, lines=lines, transformers=(*network.transformers, *bonds.values()))
 
 
+def count_bonds(network: Network) -> int:
+    """They are the last of its transformers."""
+    return sum(isinstance(transformer, Bond) for transformer in network.transformers)
+
+
 def _bond(line: Line, *volts: float) -> Bond:
     turns = min(volts)
     percent = 100 * line.z_ohms[0][0] * 1e3 * _KVA / turns**2
