@@ -272,7 +272,7 @@ def test_a_net_with_meters_and_no_loads(metered):
             )
             where = (flow, 0.005, k, "from") if metered == "line" else (drawn, 0.005, k + 1)
             pp.create_measurement(net, kind, metered, *where)
-    result = estimate(net)
+    result = bo.estimate(net, net, solver="hachtel", records="trust")  # as pandapower does
     found = result.voltages.query("phase == 'a'").v_pu.tolist()
     assert found == pytest.approx(net.res_bus.vm_pu.tolist(), abs=2e-4)
     assert "rejected" not in set(result.residuals.status)
