@@ -28,6 +28,7 @@ _MARKED = re.escape(json.dumps(MARK)[1:-1])
 _UNMARKED = (
     r'\A\{\s+"format_version": 1,\s+("seed": \d+,\s+)?"converged": \w+,\s+"solver": "[^"]*",'
     r'(?s:.*)\n  "(chi2_threshold|failed_count|snapshots)": '
+    r'|\A\{\s+"format_version": 1,\s+"methods": \{\s+"(ipopt|hachtel|allocation)": '
 )
 _LITTER = {".ds_store", "thumbs.db", "desktop.ini", "lost+found", ".gitkeep"}
 

@@ -34,6 +34,12 @@ def test_another_tool_s_summary_is_no_mark(tmp_path, summary):
         check_folder(tmp_path)
 
 
+def test_a_comparison_of_the_first_release_is_ours(tmp_path):
+    index = {"format_version": 1, "methods": {"ipopt": {"iterations": 5}}}
+    (tmp_path / "comparison.json").write_text(json.dumps(index, indent=2))
+    assert check_folder(tmp_path, "comparison.json") == tmp_path.resolve()
+
+
 @pytest.mark.parametrize("change", [lambda folder: write(folder, "new"), discard_result])
 def test_a_locked_file_leaves_the_earlier_result_whole(tmp_path, monkeypatch, change):
     write(tmp_path, "old")
