@@ -80,9 +80,10 @@ def aligned(log: Log, every: float | None, merged: bool = False) -> MeterTable:
     state, when = holding[0][state[used[when]]], when[used[when]]
     snapshot = (np.cumsum(used, dtype=np.int32) - 1)[np.r_[snapshot, when]]
     order = np.argsort(snapshot, kind="stable")
+    heard = np.bincount(snapshot[: len(value)], ~np.isnan(value))[snapshot[len(value) :]] > 0
     return replace(
         table.take(np.r_[series.row[which], state][order]),
-        value=np.r_[value, table.value[state]][order],
+        value=np.r_[value, np.where(heard, table.value[state], np.nan)][order],
         sigma=np.r_[sigma, table.sigma[state]][order],
         snapshot=snapshot[order],
         times=stamps.like(grid[used]).labels(),
@@ -140,7 +141,10 @@ def _with_held_states(table: MeterTable, at: Ints) -> MeterTable:
     snapshot = np.r_[table.snapshot[others], when].astype(np.int32)
     order = np.argsort(snapshot, kind="stable")
     taken = table.take(np.r_[others, held[which]][order])
-    return replace(taken, snapshot=snapshot[order], times=table.times)
+    # A state that is only held must not make a silent snapshot pass for one that reported.
+    heard = np.bincount(table.snapshot, ~np.isnan(table.value))[snapshot[order]] > 0
+    value = np.where(heard, taken.value, np.nan)
+    return replace(taken, value=value, snapshot=snapshot[order], times=table.times)
 
 
 def _regular_grid(series: _Series, stamps: Stamps, every: int, source: str) -> Ints:

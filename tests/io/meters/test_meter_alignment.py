@@ -83,6 +83,13 @@ def test_states_and_taps_hold_until_they_change():
     assert values.tap.tolist() == [3, 3, 3, 4, 4]
 
 
+@pytest.mark.parametrize("logged", [0, -50])
+def test_a_held_state_is_no_report(logged):
+    scans = [(900 * k, "v", "b", value) for k, value in enumerate([230, None, 230])]
+    meters = bo.read_measurements(log(*scans, (logged, "status", "s", 1)))
+    assert meters.groupby("time").value.count().tolist() == [2, 0, 2]
+
+
 def test_a_polled_tap_that_drops_out_is_not_held():
     scans = [(900 * k, "v", "b", 230) for k in range(5)]
     meters = bo.read_measurements(log(*scans, *[(900 * k, "tap", "t", 3) for k in range(4)]))
