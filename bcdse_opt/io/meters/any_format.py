@@ -242,7 +242,7 @@ def _export_source(
     else:
         score = tags.score if alone else lambda record: max(tags.score(record), own(record))
         sheet = open_sheet(_path(export), score, name, encoding)
-    if not alone and "element" in map(column_of, sheet.header) and own(sheet.header) >= 1:
+    if not alone and own(sheet.header) >= 1 and tags.are_foreign_to(sheet):
         return long_source(export, REQUIRED, name, encoding)
     if (
         not {"kind", "unit", "channel"} & tags.columns.keys()

@@ -64,6 +64,15 @@ class Tags:
         named = any(self.heads(cell) is not None for cell in header)
         return not named and header_score(LONG_COLUMNS)(header) >= 1
 
+    def are_foreign_to(self, sheet: Sheet) -> bool:
+        """Whether a table names its own elements: in that column, or by meters that are no tags."""
+        columns = [*map(column_of, sheet.header)]
+        if "element" in columns or "meter" not in columns:
+            return "element" in columns
+        k = columns.index("meter")
+        names = [text(record[k]).lower() for record in sample_of(sheet) if k < len(record)]
+        return not any(name in self.index for name in names)
+
     def heads(self, cell: object) -> int | None:
         """The tag whose values stand under a heading such as TAG, TAG.value or TAG [kV]."""
         name = text(cell).lower()
@@ -85,8 +94,11 @@ def check_tags(chunk: Chunk, decimal: str, faults: Faults) -> Tags:
     faults.refuse(names == "", chunk.row, "the tag is missing")
     builder = TableBuilder(faults, decimal)
     stand_ins = {"id": names, "value": np.ones(len(names))}
-    if not columns.keys() & {"kind", "unit", "channel"}:  # the export must then say
-        stand_ins["kind"] = np.full(len(names), "p", object)
+    kind, unit, channel = (
+        np.array(texts(columns[name]) if name in columns else [""] * len(names), object)
+        for name in ("kind", "unit", "channel")
+    )
+    stand_ins["kind"] = np.where(kind + unit + channel == "", "p", kind)  # left to the export
     builder.add(Chunk(chunk.row, columns | stand_ins))
     faults.refuse(pd.Series(names).duplicated().to_numpy(), chunk.row, "the tag is already used")
     table = builder.finish()
@@ -271,7 +283,7 @@ def describe(chunks: Iterator[Chunk], tags: Tags, decimal: str, faults: Faults) 
         columns = known.columns | tags.described(tag[tag >= 0])
         for name in known.columns.keys() & tags.columns.keys() - {"id", "unit"}:
             columns[name] = _either(name, columns[name], known, decimal, faults)
-        if "kind" not in tags.columns:
+        if "kind" not in tags.columns or "kind" in known.columns:
             columns["meter"] = columns["id"]  # which says that an id may have several channels
         if "unit" in known.columns:
             exported = known.columns["unit"]

@@ -103,6 +103,14 @@ def test_an_id_is_one_meter_in_consecutive_files_and_two_in_parallel_ones():
     assert bo.read_measurements([first, first]).id.tolist() == ["b:v", "b:v#2"] * 2
 
 
+@pytest.mark.parametrize("meter", ["M7", "load.a"])
+def test_one_tag_table_serves_the_files_that_need_it(read, meter):
+    ami = f"Interval End,meter,value,unit\n2026-01-05 00:15,{meter},2,kWh\n"
+    tags = "tag,element,unit\nVA,bus.b,kV\nM7,load.a,\n"
+    meters = read("time,VA\n2026-01-05 00:15,2.4\n", ami, tags=tags, interval="15min")
+    assert dict(zip(meters.element, meters.value, strict=True)) == {"bus.b": 2400, "load.a": 8}
+
+
 def test_messages_name_the_right_one_of_several_files(read, tmp_path):
     good = "time,kind,element,phase,value\n2026-01-05 00:00,v,bus.s,a,7200\n"
     read(good, good + "2026-01-05 00:00,v,bus.lost,a,1\n")
