@@ -25,7 +25,7 @@ _UNCHECKED = (
 def check(
     feeder: Feeder,
     meters: Annotated[
-        Path | None, typer.Argument(metavar="[METERS]", help="A meter table.")
+        list[Path] | None, typer.Argument(metavar="[METERS]...", help="Meter tables.")
     ] = None,
     advice: Annotated[int, typer.Option(min=0, metavar="N", help="New meters to suggest.")] = 3,
     *,
@@ -40,7 +40,7 @@ def check(
         from bcdse_opt.studies import check as checkup
 
         network = read_network(feeder)
-        table = None if meters is None else load_table(meters, **reading)
+        table = load_table(meters, **reading) if meters else None
         found = checkup.check(network, table, advice=advice, **options)
     for heading, facts in (("Feeder", found.feeder), ("Meters", found.meters)):
         if facts:
@@ -113,12 +113,13 @@ def _number(value: float) -> str:
 
 
 def _save(found: Any, folder: Path) -> None:
-    from bcdse_opt.io.folders import discard_result, writing
+    from bcdse_opt.io.folders import MARK, discard_result, writing
     from bcdse_opt.results.csv_text import write_csv
     from bcdse_opt.results.saving import FORMAT_VERSION, plain
 
     index = {
         "format_version": FORMAT_VERSION,
+        **MARK,
         "methods": found.table.to_dict(),
         "taps": found.taps.to_dict(),
         "matrix": found.matrix,

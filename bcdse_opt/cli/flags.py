@@ -16,7 +16,8 @@ Feeder = Annotated[
     typer.Argument(metavar="FEEDER", help="OpenDSS master file, bcdse JSON or pandapower JSON."),
 ]
 Meters = Annotated[
-    Path, typer.Argument(metavar="METERS", help="CSV or .xlsx meter table, or a pandapower JSON.")
+    list[Path],
+    typer.Argument(metavar="METERS...", help="CSV or .xlsx meter tables, or a pandapower JSON."),
 ]
 Out = Annotated[
     Path, typer.Option("--out", metavar="DIR", help="A new or empty folder, or an earlier result.")
@@ -42,6 +43,9 @@ _READING = (
     Flag("timezone", str | None, "Of times with no offset: America/Chicago.", metavar="ZONE"),
     Flag("sheet", str | None, "The sheet of a workbook.", metavar="NAME"),
     Flag("encoding", str | None, "The code page of a text file: cp1250.", metavar="NAME"),
+    Flag("every", str | None, "The time between snapshots: 15min.", metavar="TIME"),
+    Flag("interval", str | None, "The time that an energy covers: 1h.", metavar="TIME"),
+    Flag("stamped", Literal["start", "end"] | None, "Which end of its interval a time marks."),
 )
 _METHOD = (
     Flag("solver", Literal["ipopt", "hachtel"], "Hachtel finds the same optimum faster."),

@@ -15,6 +15,7 @@ from bcdse_opt.backends.solution import Solution
 from bcdse_opt.inference.explanation import Cause, Explanation
 from bcdse_opt.inference.hypotheses import Builder
 from bcdse_opt.measurements import table as kinds
+from bcdse_opt.network.bonds import count_bonds
 from bcdse_opt.network.changes import Change, changed, off_load_tap
 from bcdse_opt.network.circuit import Circuit
 from bcdse_opt.network.elements import Shunt
@@ -99,6 +100,7 @@ def tap_terms(circuit: Circuit, state: Complexes) -> tuple[Ints, Ints, Ints, Com
     owner = circuit.owner[circuit.coils.first + coil]
     kept = (circuit.coils.primary[coil] == coil) & circuit.live[law]
     kept &= ~np.isin(owner, circuit.taps.element)
+    kept &= owner < circuit.first_bank - count_bonds(circuit.network)
     elements, which = np.unique(owner[kept], return_inverse=True)
     return elements, which, law[kept], slope[kept]
 
@@ -108,7 +110,7 @@ def _add_taps(builder: Builder, records: Network, point: Solution) -> None:
     elements, which, law, slope = tap_terms(circuit, point.state)
     columns = builder.new_columns(len(elements))
     builder.on_laws(columns[which], law, slope)
-    place = (elements - len(records.sources) - len(records.lines)).tolist()
+    place = (elements - len(records.sources) - len(circuit.network.lines)).tolist()
     recorded, present = (
         np.array([off_load_tap(network.transformers[k]) for k in place])
         for network in (records, circuit.network)

@@ -186,7 +186,7 @@ def describe(readings: Readings, solution: Solution, row: int) -> str:
     if kind == "pf":
         estimate = power_factor(estimate)
     value = snapshot.table.value[row] if kind == "pf" else value
-    source = f"{snapshot.table.source}, row {snapshot.table.row[row]}"
+    source = snapshot.table.where(snapshot.table.row[row])
     return f"{readings.id[row]} ({source}: {place} reads {value:.5g}, estimated {estimate:.5g})"
 
 

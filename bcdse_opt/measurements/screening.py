@@ -26,8 +26,9 @@ def expected_sizes(circuit: Circuit, meters: Meters) -> Floats:
     power = total(injections.element, np.abs(injections.nominal), len(circuit.elements))
     power[: circuit.first_injector] = power.sum() + np.abs(circuit.shunts.y).sum() * power.any()
     unit = np.where(kind == kinds.I, circuit.amperes[meters.node], circuit.base_kva)
-    flows = np.isin(kind, (kinds.I, kinds.P, kinds.Q, kinds.S)) & (power[meters.element] > 0)
-    return np.where(flows, power[meters.element] * unit, size)
+    behind = power[meters.element.clip(0)]  # a net meter has no element, and counts as the source
+    flows = np.isin(kind, (kinds.I, kinds.P, kinds.Q, kinds.S)) & (behind > 0)
+    return np.where(flows, behind * unit, size)
 
 
 def implausible(meters: Meters, expected: Floats, value: Floats) -> Bools:

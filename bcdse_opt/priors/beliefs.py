@@ -17,7 +17,7 @@ from bcdse_opt.measurements.readings import PRIOR, Readings, assumed
 from bcdse_opt.network.circuit import Circuit
 from bcdse_opt.options import Options
 from bcdse_opt.priors import numbers
-from bcdse_opt.priors.factors import DEVICE, DISTRICT, LEVEL, LINE, LINE_TYPE, SUN, Causes
+from bcdse_opt.priors.factors import DEVICE, DISTRICT, LEVEL, SUN, Causes
 from bcdse_opt.priors.loads import BALANCE, CIRCULATING, SHAPE, SIZE, PseudoMeasurements, Sizes
 
 FIXED, OF_SIZE, OF_SHAPE = range(3)  # which spread a row's sigma is in proportion to
@@ -58,7 +58,7 @@ class Beliefs:
 
 def shift_rows(circuit: Circuit, pseudo: PseudoMeasurements, causes: Causes) -> Shifts:
     factors, terms = circuit.factors, Terms(circuit)
-    every = factors.state[~np.isin(factors.family, (LINE, LINE_TYPE))]
+    every = factors.state[np.isin(factors.family, (LEVEL, DISTRICT, DEVICE, SUN))]
     held = np.isin(every, pseudo.readings.quantities.a)
     state = every[held]
     level = np.intersect1d(factors.states(LEVEL)[:1], state)

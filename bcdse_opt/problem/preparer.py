@@ -25,6 +25,7 @@ from bcdse_opt.powerflow.metered_loads import recorded_powers
 from bcdse_opt.priors import equipment, factors, numbers
 from bcdse_opt.priors.beliefs import SAMPLE, Guess, beliefs, shift_rows
 from bcdse_opt.priors.loads import pseudo_measurements, sizes_of
+from bcdse_opt.problem import clocks
 from bcdse_opt.problem.snapshot import Snapshot, Structure
 from bcdse_opt.threads import one_thread
 
@@ -45,6 +46,7 @@ class Preparer:
         self._switches = SwitchReader(self.network, options.estimate_taps)
         self._switching: Switching | None = None
         self._bound: MeterTable | None = None
+        self._clocks: dict[str, Bools] = {}
         self._structures: dict[bytes, Structure] = {}
 
     def mended(self, changes: tuple[Change, ...]) -> Preparer:
@@ -59,6 +61,7 @@ class Preparer:
         switching = self._switches.read(table)
         self._fit_circuit(switching)
         self._fit_meters(table)
+        self._fit_clocks(table, switching)
         circuit, meters, options = self._circuit, self._meters, self.options
         closed = circuit.closed.copy()
         if switching.banks:
@@ -128,6 +131,7 @@ class Preparer:
         parts = (self._causes, self._sizes, structure.pseudo, structure.shifts)
         believed = beliefs(circuit, *parts, guess, self.options)
         value, sigma, used = snapshot.value.copy(), snapshot.sigma.copy(), snapshot.used.copy()
+        value = clocks.turned(value, structure.meters, self._clocks, start.state)
         rows = structure.belief_rows
         value[rows], sigma[rows] = believed.value, believed.sigma
         used[rows] &= believed.used
@@ -149,7 +153,7 @@ class Preparer:
             self._switching = self._bound = None
             circuit = build_circuit(self.network, switching.taps, switching.switches)
             circuit, self._causes = factors.with_factors(circuit, options)
-            self._circuit = circuit
+            self._circuit = circuit = clocks.with_clocks(circuit, tuple(self._clocks))
             self._laws = build_equations(circuit)
             self._relays = equipment.set_points(circuit)
             self._idle_relays = equipment.unusable_set_points(circuit, self._relays)
@@ -171,13 +175,24 @@ class Preparer:
         )
         if not same:
             self._bound, self._structures, circuit = None, {}, self._circuit
-            self._meters = meters = bind_moved(circuit, table, self.changes)
+            meters = bind_moved(circuit, table, self.changes)
+            self._meters = meters = clocks.on_clocks(meters, circuit, self._clocks)
             self._expected = screening.expected_sizes(circuit, meters)
             self._allocator = Allocator(
                 circuit, self._laws, meters, self._relays, self.options, self._nominal
             )
             self._allocator.trusted = ~np.isin(self._relays.subject, list(self._idle_relays))
         self._bound = table
+
+    def _fit_clocks(self, table: MeterTable, switching: Switching) -> None:
+        """Whether angles have a clock can be told only once they are bound."""
+        found = clocks.clocks_of(table, self._circuit, self._meters)
+        if list(found) != list(self._clocks) or not all(
+            np.array_equal(rows, self._clocks[name]) for name, rows in found.items()
+        ):
+            self._clocks, self._switching = found, None
+            self._fit_circuit(switching)
+            self._fit_meters(table)
 
     def _fit_structure(self, table: MeterTable, used: Bools) -> Structure:
         covered = used & (self._meters.element >= self._circuit.first_injector)
@@ -192,7 +207,12 @@ class Preparer:
         shifts, taps = shift_rows(circuit, pseudo, self._causes), equipment.tap_priors(circuit)
         sources, held = equipment.source_priors(circuit, options)
         impedances = factors.impedance_priors(circuit, self._causes, {})
-        steady = (sources, impedances, equipment.neutral_priors(circuit))
+        steady = (
+            sources,
+            impedances,
+            equipment.neutral_priors(circuit),
+            clocks.clock_priors(circuit),
+        )
         metered = readings.Readings(
             quantities=meters.quantities,
             origin=np.full(len(table), readings.METER),

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from bcdse_opt.errors import InputError, listing
-from bcdse_opt.io.folders import SUMMARY, FilePath
+from bcdse_opt.io.folders import MARK, SUMMARY, FilePath
 from bcdse_opt.report.tables import TABLES
 from bcdse_opt.results.csv_text import read_csv
 from bcdse_opt.results.result import Result
@@ -68,6 +68,8 @@ def read_summary(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid JSON: {error}") from None
+    if isinstance(summary, dict):  # the mark is the folder's, and not the result's
+        summary = {name: value for name, value in summary.items() if name not in MARK}
     version = summary.get("format_version") if isinstance(summary, dict) else None
     if type(version) is not int or version < 1:
         raise InputError(f"{path}: not a result's summary; it has no format_version")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bcdse_opt.errors import InputError
-from bcdse_opt.io.folders import REPORT, SUMMARY, FilePath, new_folder
+from bcdse_opt.io.folders import MARK, REPORT, SUMMARY, FilePath, new_folder
 from bcdse_opt.report.tables import FINDING_COLUMNS, TABLES, Tables
 from bcdse_opt.results.csv_text import write_csv
 
@@ -69,7 +69,7 @@ def write_summary(
     summary: Mapping[str, Any], draft: Path, snapshots: Iterable[Mapping[str, Any]] | None = None
 ) -> None:
     """Strict JSON. The snapshots come last, one a line, and need not be in memory together."""
-    head = {"format_version": FORMAT_VERSION, **summary}
+    head = {"format_version": FORMAT_VERSION, **MARK, **summary}
     head.pop("snapshots", None)
     text = json.dumps(plain(head), indent=2, allow_nan=False)
     with (draft / SUMMARY).open("w", encoding="ascii", newline="\n") as file:

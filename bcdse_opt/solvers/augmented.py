@@ -7,11 +7,11 @@ curvature of an objective that is not written as readings; for the built-in prob
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
 from bcdse_opt.arrays import Bools, Floats, Ints
 from bcdse_opt.solvers import ldl
+from bcdse_opt.solvers.jit import jit
 from bcdse_opt.solvers.ldl.ordering import elimination_ranks
 
 READING, KIRCHHOFF, OTHER = range(3)  # the order in which a bus's rows are tried as pivots
@@ -81,7 +81,7 @@ class Augmented:
         return whole
 
 
-@njit(cache=True)
+@jit()
 def _move_branches_forward(rows: Ints, columns: Ints, is_kirchhoff: Bools, front: Ints) -> None:
     """Put each line with whichever of its buses goes first, which in a mesh may be either.
 
@@ -114,13 +114,13 @@ def _move_branches_forward(rows: Ints, columns: Ints, is_kirchhoff: Bools, front
             front[columns[k]] = earliest[columns[k]]
 
 
-@njit(cache=True)
+@jit()
 def _largest_entries(rows: Ints, columns: Ints, values: Floats, size: Floats) -> None:
     for k in range(len(rows)):
         size[rows[k]] = max(size[rows[k]], abs(values[k]) * size[columns[k]])
 
 
-@njit(cache=True)
+@jit()
 def add_product(rows: Ints, columns: Ints, values: Floats, x: Floats, out: Floats) -> None:
     """`out += A x` for a matrix given by its entries."""
     for k in range(len(rows)):

@@ -11,9 +11,10 @@ import numpy as np
 from numba import njit
 
 from bcdse_opt.arrays import Floats, Ints
+from bcdse_opt.solvers.jit import jit
 
 NULL = 1e-15  # a column no larger than this, in a matrix scaled to 1, is rounding error
-kernel = njit(cache=True, fastmath={"contract", "reassoc", "nsz"}, error_model="numpy")
+kernel = jit(fastmath={"contract", "reassoc", "nsz"}, error_model="numpy")
 
 
 @kernel

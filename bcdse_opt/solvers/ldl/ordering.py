@@ -1,11 +1,11 @@
 """The order in which groups of unknowns are eliminated."""
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from bcdse_opt.arrays import Ints
+from bcdse_opt.solvers.jit import jit
 
 
 def elimination_ranks(rows: Ints, columns: Ints, groups: Ints) -> Ints:
@@ -30,7 +30,7 @@ def _minimum_degree(graph: sparse.csr_array) -> Ints:
     return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options).perm_c
 
 
-@njit(cache=True)
+@jit()
 def _crossings(rows: Ints, columns: Ints, groups: Ints) -> tuple[Ints, Ints]:
     a, b = np.empty(len(rows), np.int32), np.empty(len(rows), np.int32)
     count = 0
@@ -42,7 +42,7 @@ def _crossings(rows: Ints, columns: Ints, groups: Ints) -> tuple[Ints, Ints]:
     return a[:count], b[:count]
 
 
-@njit(cache=True)
+@jit()
 def _strip_leaves(starts: Ints, neighbours: Ints) -> Ints:
     degree = starts[1:] - starts[:-1]
     rank = np.full(len(degree), -1, np.int64)
