@@ -246,7 +246,9 @@ def _bad_meters(lesson: Lesson) -> Iterator[Worthy]:
         alike &= readings.origin[row] == METER
         best = int(np.where(alike, scatter[k], np.inf).argmin())
         sure, worth = float(special.betaincc(1 + sums[0, k], 1, 0.5)), noise[row] ** 2
-        if alike[best] and scatter[k, best] < min(own / NOISY**2, NOISY**2 * variance[k] / noise[row] ** 2):
+        if alike[best] and scatter[k, best] < min(
+            own / NOISY**2, NOISY**2 * variance[k] / noise[row] ** 2
+        ):
             there = f"{readings.element[best]} {readings.phase[best]}".strip()
             here = f"{readings.element[row]} {phase}".strip()
             what: tuple = (

@@ -19,7 +19,7 @@ from bcdse_opt.inference.hypotheses import Builder, Hypotheses
 from bcdse_opt.inference.record_faults import add_phase_hypotheses, add_tap_hypotheses
 from bcdse_opt.measurements.readings import METER, SET_POINT
 from bcdse_opt.network.changes import Change
-from bcdse_opt.network.elements import Line, Transformer
+from bcdse_opt.network.elements import Line, Transformer, key
 from bcdse_opt.network.network import Network
 from bcdse_opt.priors import numbers
 from bcdse_opt.priors.factors import UNTYPED
@@ -62,7 +62,8 @@ def learn(
     unknowns = Unknowns(backend.at_start(replace(point.snapshot, start=nominal)), covariance)
 
     circuit, rows = reference.circuit, unknowns.rows.subjects
-    recorded = list(records.elements())
+    by_name = {key(x): x for x in records.elements()}
+    recorded = [by_name.get(name) for name in circuit.names]
     lines = [x for k in unknowns.lines.subjects if isinstance(x := recorded[k], Line)]
     cores = [x for k in unknowns.cores.subjects if isinstance(x := recorded[k], Transformer)]
     applied = {(x.kind, x.element): x for x in learnt.changes}

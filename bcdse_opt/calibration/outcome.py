@@ -36,8 +36,7 @@ class Calibration:
 
     def save(self, folder: FilePath, *, report: bool = False) -> None:
         """Write `findings.csv`, `calibration.json` and `corrections.dss`, whole or not at all."""
-        check_calibration_folder(folder)
-        with new_folder(folder) as draft:
+        with new_folder(folder, CALIBRATION, FORMAT) as draft:
             write_csv(self.findings, draft / "findings.csv")
             (draft / CALIBRATION).write_text(learnt_to_json(self.learnt, self.summary), "ascii")
 

@@ -181,7 +181,8 @@ def _vote(
             learnt,
             changes=(*kept, *new),
             broken=(*learnt.broken, *broken),
-            biases={x: bias for x, bias in gains.items() if not x.startswith("linecode.")} | dict(learnt.biases),
+            biases={x: bias for x, bias in gains.items() if not x.startswith("linecode.")}
+            | dict(learnt.biases),
         )
         sure |= won.changes
         if not (undone or any(x.kind == "switch" for x in new)):
