@@ -23,6 +23,12 @@ CHOICES = {
     "weights": ("kw", "kva", "kwh", "customers"),
 }
 
+CALIBRATE_OPTIONS = (
+    *("estimate_taps", "set_points", "weights", "max_iterations", "jobs", "scheduler"),
+    *("load_error_pct", "ratio_error_pct", "generator_error_pct"),
+    *("source_sigma_pct", "source_phase_sigma_pct", "source_angle_sigma_deg"),
+)
+
 
 @dataclass(frozen=True)
 class Options:

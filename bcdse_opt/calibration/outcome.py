@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from bcdse_opt.io.calibration_file import CALIBRATION, FORMAT, learnt_to_json
-from bcdse_opt.io.folders import FilePath, check_folder, new_folder
+from bcdse_opt.io.folders import REPORT, FilePath, check_folder, new_folder, writing
 from bcdse_opt.network.changes import mended
 from bcdse_opt.network.network import Network
 from bcdse_opt.priors.learnt import Learnt
@@ -39,6 +39,18 @@ class Calibration:
         with new_folder(folder, CALIBRATION, FORMAT) as draft:
             write_csv(self.findings, draft / "findings.csv")
             (draft / CALIBRATION).write_text(learnt_to_json(self.learnt, self.summary), "ascii")
+            if report:
+                self.report(draft / REPORT)
+
+    def report(self, path: FilePath) -> Path:
+        """Write the page of findings, one self-contained file, and return its path."""
+        from bcdse_opt.report.calibration_page import render_calibration
+
+        page = render_calibration(self.network, self.findings, self.held_out, self.summary)
+        with writing(path):
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
+            Path(path).write_bytes(page.encode("utf-8", "backslashreplace"))
+        return Path(path)
 
     def __repr__(self) -> str:
         return f"<Calibration of {self.network.name!r}: {count(len(self.findings), 'finding')}>"

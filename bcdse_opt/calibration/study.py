@@ -29,7 +29,7 @@ from bcdse_opt.io.meters.any_format import load_table
 from bcdse_opt.measurements.switching import SwitchReader
 from bcdse_opt.network.changes import Change
 from bcdse_opt.network.elements import Line, key
-from bcdse_opt.options import make_options
+from bcdse_opt.options import CALIBRATE_OPTIONS, make_options
 from bcdse_opt.priors.learnt import Bias, Learnt
 from bcdse_opt.priors.numbers import LINE_SIGMA
 from bcdse_opt.results.layout import findings_table
@@ -38,11 +38,6 @@ from bcdse_opt.series.journal import fingerprint, open_journal
 from bcdse_opt.series.moments import Moment, Snapshots
 from bcdse_opt.series.pools import CRASHED, open_pool
 
-OPTIONS = (
-    *("estimate_taps", "set_points", "weights", "max_iterations", "jobs", "scheduler", "progress"),
-    *("load_error_pct", "ratio_error_pct", "generator_error_pct"),
-    *("source_sigma_pct", "source_phase_sigma_pct", "source_angle_sigma_deg"),
-)
 BALLOTS, MOST_VOTES = 5, 3
 MOST_PASSES = 6
 SAMPLE = 256  # snapshots: a longer history is gone through once, after these have settled
@@ -58,6 +53,7 @@ def calibrate(
     *,
     folder: FilePath | None = None,
     report: bool = False,
+    progress: passes.Counter | None = None,
     **options: Any,
 ) -> Calibration:
     """Learn from a series what is wrong in a feeder's records, and how its loads behave.
@@ -67,16 +63,19 @@ def calibrate(
         meters: a meter table with a time column, or its path. A week of hours serves well.
         folder: where to save the calibration. A run that is interrupted then resumes.
         report: also write `report.html` there.
-        options: `jobs`, `scheduler` and `progress`, and those of `estimate` that state assumptions.
+        progress: called with the stage, how much of it is done, and how much there is.
+        options: `jobs` or `scheduler`, and those of `estimate` that state assumptions.
     """
     chosen, started = make_options({"solver": "hachtel"} | options), perf_counter()
-    if other := [name for name in options if name not in OPTIONS]:
-        raise InputError(f"calibrate has no option '{other[0]}'; it takes {', '.join(OPTIONS)}")
+    if other := [name for name in options if name not in CALIBRATE_OPTIONS]:
+        raise InputError(
+            f"calibrate has no option '{other[0]}'; it takes {', '.join(CALIBRATE_OPTIONS)}"
+        )
     path = None if folder is None else check_calibration_folder(folder)
     network, table = read_network(network), load_table(meters)
     if table.snapshot is None:
         raise InputError(f"{table.source} has no time column: a calibration needs a series")
-    snapshots, counter = Snapshots(table), passes.counter_of(chosen)
+    snapshots, counter = Snapshots(table), progress or (lambda *_: None)
     passes.Series(network, snapshots, chosen, counter).check_places()
     with ExitStack() as stack:
         place = path or Path(stack.enter_context(TemporaryDirectory())) / "calibration"
@@ -115,6 +114,9 @@ def _calibrate(work: Workers) -> Calibration:
     rows = conclusions.findings_of(lesson, solar) + _voted(work, lesson, reference, sure)
     rows.sort(key=lambda row: (not row[1].applied, -row[0], -row[1].probability))
     findings = findings_table([row for _, row in rows]).assign(worth=[float(x) for x, _ in rows])
+    readings = lesson.point.snapshot.structure.readings
+    places = dict(zip(readings.id, readings.element, strict=True))
+    findings["at"] = [places.get(x, x.partition(" + ")[0]) for x in findings["element"]]
     final = conclusions.for_estimates(lesson, habits)
     held_out = _held_out(work, held, final)
     summary = {"snapshots": count, "used": lesson.count, "passes": number}

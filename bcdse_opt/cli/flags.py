@@ -92,9 +92,12 @@ def reading_flags(command: Command) -> Command:
     return _expanded(command, "reading", _READING)
 
 
-def option_flags(*, series: bool = False, without: tuple[str, ...] = ()) -> Callable[..., Command]:
+def option_flags(
+    *, series: bool = False, without: tuple[str, ...] = (), only: tuple[str, ...] = ()
+) -> Callable[..., Command]:
     """Replaces the parameter `options` by flags. It receives keywords for `estimate`."""
     flags = (*_METHOD, *_ASSUMPTIONS, *(_SERIES if series else ()))
+    flags = tuple(flag for flag in flags if flag.name in only or not only)
     return lambda command: _expanded(
         command, "options", tuple(flag for flag in flags if flag.name not in without)
     )

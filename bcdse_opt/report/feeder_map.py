@@ -45,7 +45,7 @@ def plot_map(
 
     graph = feeder_graph(result.network, result)
     places = place_buses(result.network, graph)
-    ax = canvas.axes(ax, _height(places))
+    ax = canvas.axes(ax, map_height(places))
     scale = float(np.clip(14 / len(graph.buses) ** 0.3, 1.2, 3.5))  # the width of a span
     if by == "voltage":
         items = _by_voltage(ax, graph, places, table, voltage_limits(result), scale, phase)
@@ -80,7 +80,7 @@ def _along(paths: Floats, cuts: int) -> Floats:
     return np.r_[np.linspace(start, corner, cuts, False), np.linspace(corner, finish, cuts + 1)]
 
 
-def _height(places: Places) -> float:
+def map_height(places: Places) -> float:
     width, height = np.nanmax(places.xy, axis=0) - np.nanmin(places.xy, axis=0)
     wanted = 1.5 + 0.3 * height if places.schematic else 1 + 8 * height / max(width, 1e-3 * height)
     return float(np.clip(wanted, 3.4, 6.4))

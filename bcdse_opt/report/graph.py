@@ -41,9 +41,9 @@ class Graph:
         return sparse.csr_matrix((weight[order][first] + 1e-12, tuple(ends.T)), (size, size))
 
 
-def feeder_graph(network: Network, result: Tables) -> Graph:
+def feeder_graph(network: Network, result: Tables | None = None) -> Graph:
     """With the switches as the snapshot's status readings have them."""
-    told = _switch_states(result.residuals)
+    told = {} if result is None else _switch_states(result.residuals)
     rows = [
         (key(x), x.from_bus, x.to_bus, _km(x), _ohms(x), told.get(key(x), _closed(x)), 0, 0)
         for x in network.lines
@@ -57,7 +57,12 @@ def feeder_graph(network: Network, result: Tables) -> Graph:
     types = {"km": float, "ohms": float, "closed": bool, "transformer": bool, "regulator": bool}
     spans = pd.DataFrame(rows, columns=["element", "start", "finish", *types]).astype(types)
     fed = [source.bus for source in network.sources if source.enabled]
-    names = [*fed, *spans["start"], *spans["finish"], *result.voltages["bus"]]
+    names = [
+        *fed,
+        *spans["start"],
+        *spans["finish"],
+        *(() if result is None else result.voltages["bus"]),
+    ]
     buses = pd.Index(list(dict.fromkeys(names)))
     spans = spans.assign(**{end: buses.get_indexer(spans[end]) for end in ("start", "finish")})
     return Graph(buses, np.unique(buses.get_indexer(fed)), spans)

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from bcdse_opt.measurements.table import UNITS
-from bcdse_opt.report.concerns import Concerns, distinct_findings, meter_rows
+from bcdse_opt.report.concerns import Concerns, meter_rows
 from bcdse_opt.report.tables import Tables, entries, time_text
 from bcdse_opt.wording import BLANK, Z95, chance, fixed, known, number
 
@@ -29,7 +29,7 @@ class Listing:
     source: str  # the file that holds every row
 
 
-def finding_listing(result: Tables) -> Listing:
+def finding_listing(findings: pd.DataFrame) -> Listing:
     def shown(value: Any) -> str:
         return value if isinstance(value, str) else number(value)
 
@@ -41,10 +41,11 @@ def finding_listing(result: Tables) -> Listing:
         (">Sigma", lambda r: number(r["sigma"], 2)),
         (">Probability", lambda r: chance(r["probability"])),
         ("Applied", lambda r: "yes" if r.get("applied", True) else "no"),
-        *(_when(result, "Snapshots") if "time" in result.findings else ()),
+        (">Snapshots", lambda r: number(r.get("times"))),
+        (">Worth", lambda r: number(r.get("worth"), 2)),
         ("What", lambda r: _text(r["note"])),
     ]
-    return _listing("Otherwise than recorded", distinct_findings(result), columns, "findings.csv")
+    return _listing("Otherwise than recorded", findings, columns, "findings.csv")
 
 
 def bus_listing(result: Tables, found: Concerns) -> Listing:

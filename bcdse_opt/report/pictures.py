@@ -35,11 +35,15 @@ def draw_pictures(result: Tables, found: Concerns) -> tuple[dict[str, Embedded],
     """The pictures by name, and the reason for each that cannot be drawn."""
     if found.voltages.empty:
         return {}, {"Plots": "there are no voltages"}
+    return draw_plan(_plan(result, found))
+
+
+def draw_plan(plan: Plan) -> tuple[dict[str, Embedded], dict[str, str]]:
     pictures, omitted = {}, {}
     # The page must not depend on the caller's style, nor complain of a name in another script.
     with style.context("default"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        for name, (draw, caption) in _plan(result, found).items():
+        for name, (draw, caption) in plan.items():
             try:
                 pictures[name] = _embed(draw(), caption)
             except NothingToPlot as reason:
