@@ -43,7 +43,13 @@ def for_estimates(lesson: Lesson, habits: Mapping[str, Habit]) -> Learnt:
     sigmas |= {name: posterior.of_type(k)[1] for k, name in enumerate(lesson.types)}
     sigmas = {name: max(sigma, LEAST_SIGMA) for name, sigma in sigmas.items()}
     return replace(
-        learnt, changes=tuple(changes), sigmas=sigmas, biases=biases, habits=habits, learning=False
+        learnt,
+        changes=tuple(changes),
+        sigmas=sigmas,
+        biases=biases,
+        habits=habits,
+        learning=False,
+        sunless=frozenset(),
     )
 
 
@@ -211,7 +217,7 @@ def _readings(lesson: Lesson) -> Iterator[Worthy]:
 
 
 def _bad_meters(lesson: Lesson) -> Iterator[Worthy]:
-    """The broken and the noisy ones. One that follows another meter's place may well stand there."""
+    """The broken and the noisy ones. One that follows another place may well stand there."""
     structure, noise = lesson.point.snapshot.structure, lesson.noise.factor
     readings, broken = structure.readings, np.isin(structure.readings.places, lesson.learnt.broken)
     noisy = (

@@ -1,12 +1,12 @@
 """What a pass says of the shared unknowns, once each snapshot's own state is eliminated.
 
 Amounts t change the sum of all objectives by `2 t'g + t'Gt`. A snapshot's misfits lie in a space of
-its degrees of freedom, with an orthonormal basis Q. There the columns' directions become W, and with
-the scales a of each snapshot
+its degrees of freedom, with an orthonormal basis Q. There the columns' directions become W, and
+with the scales a of each snapshot
 
     g = sum of a * (W Q' misfit / sigma)        G = (W W') * sum of a a'
 
-where `*` goes entry by entry. So one factorisation, at the mean of the history, serves for all of it.
+where `*` goes entry by entry. So one factorisation, at the history's mean, serves for all of it.
 """
 
 from __future__ import annotations
@@ -95,7 +95,7 @@ class Evidence:
         return G
 
     def noise(self, amounts: Floats) -> Noise:
-        """From the misfits that these amounts would leave. Readings of a kind vouch for each other."""
+        """From the misfits that these amounts would leave. Readings of a kind share evidence."""
         sums, last = np.zeros((3, len(self._sigma))), np.zeros((1, len(self._sigma)))
         for misfit, used, scales in self._kept():
             left = (misfit @ self._Q + (scales * amounts) @ self._W) @ self._Q.T * used

@@ -38,7 +38,7 @@ from bcdse_opt.series.journal import fingerprint, open_journal
 from bcdse_opt.series.moments import Moment, Snapshots
 from bcdse_opt.series.pools import CRASHED, open_pool
 
-BALLOTS, MOST_VOTES = 5, 3
+BALLOTS = (3, 5, 5)  # in each vote; those on the records as they stand take longest
 MOST_PASSES = 6
 SAMPLE = 256  # snapshots: a longer history is gone through once, after these have settled
 HELD_OUT, LEAST_TO_HOLD_OUT = 3, 12
@@ -101,7 +101,9 @@ def _calibrate(work: Workers) -> Calibration:
     while True:
         number += 1
         lesson, warnings = _one_pass(work, number, learnt, reference, sample, restless, lasting)
-        learnt = lesson.learnt
+        habits, solar = learn_habits(lesson.point.snapshot.structure, lesson.solved)
+        metered = {name for name, habit in habits.items() if habit.spread is not None}
+        learnt = replace(lesson.learnt, sunless=frozenset(metered - set(solar)))
         lasting = dict(
             zip(lesson.point.snapshot.structure.readings.places, lesson.noise.lasting, strict=True)
         )
@@ -110,7 +112,6 @@ def _calibrate(work: Workers) -> Calibration:
                 break
             sample = history
 
-    habits, solar = learn_habits(lesson.point.snapshot.structure, lesson.solved)
     rows = conclusions.findings_of(lesson, solar) + _voted(work, lesson, reference, sure)
     rows.sort(key=lambda row: (not row[1].applied, -row[0], -row[1].probability))
     findings = findings_table([row for _, row in rows]).assign(worth=[float(x) for x, _ in rows])
@@ -158,12 +159,12 @@ def _reference(work: Workers, history: list[int]) -> Moment:
 def _vote(
     work: Workers, history: list[int], learnt: Learnt
 ) -> tuple[Learnt, dict[Change, float], set[str]]:
-    """The records with what most snapshots show; how sure each change is; the banks seen to switch."""
+    """The records with what most snapshots show; how sure each is; the banks that switch."""
     sure: dict[Change, float] = {}
     restless: set[str] = set()
     ohms = {key(x): abs(x.z_ohms[0][0]) for x in work.network.lines if isinstance(x, Line)}
-    for turn in range(MOST_VOTES):
-        calls = [(work.snapshots[k],) for k in _spread(history, BALLOTS, (0.2 + 0.37 * turn) % 1)]
+    for turn, count in enumerate(BALLOTS):
+        calls = [(work.snapshots[k],) for k in _spread(history, count, (0.2 + 0.37 * turn) % 1)]
         cast = work.each("gross faults", work.estimator(learnt, "doubt"), ballot, calls)
         ballots = [one for one in cast if one is not None]
         restless |= {x.element for one in ballots for x in one.changes if x.kind == "capacitor"}
@@ -187,7 +188,9 @@ def _vote(
             | dict(learnt.biases),
         )
         sure |= won.changes
-        if not (undone or any(x.kind == "switch" for x in new)):
+        if not (
+            undone or any(x.kind == "switch" or (x.kind == "capacitor" and not turn) for x in new)
+        ):
             break
     return learnt, sure, restless
 
@@ -289,15 +292,13 @@ def _cautions(work: Workers, lesson: Lesson, count: int) -> list[str]:
             "fit far worse than the rest, or had switches in other states"
         )
     if not lesson.settled:
-        cautions.append(
-            "the records had not settled after the last pass: some findings may be missing"
-        )
+        cautions.append("the records had not settled by the last pass: findings may be missing")
     if lesson.posterior.left_out:
         cautions.append(
-            f"the {lesson.posterior.left_out:,} unknowns least seen keep their priors, to save memory"
+            f"the {lesson.posterior.left_out:,} unknowns least seen keep their priors, for memory"
         )
     if vague := np.count_nonzero(lesson.posterior.sigmas[lines] > 0.9 * LINE_SIGMA):
         cautions.append(
-            f"the history says next to nothing of the impedance of {vague:,} of {len(lines):,} lines"
+            f"the history hardly tells the impedance of {vague:,} of {len(lines):,} lines"
         )
     return [*cautions, *work.network.notes, *work.snapshots.table.notes]

@@ -21,7 +21,7 @@ from bcdse_opt.problem.preparer import collapsed
 from bcdse_opt.problem.snapshot import Snapshot
 from bcdse_opt.solvers.covariance import Covariance
 
-KNOWN, RELEASED = 0.1, 30.0  # times the sigma of a set point
+KNOWN, RELEASED = 0.25, 30.0  # times the sigma of a set point
 SAME = 1e-3  # of the objective: an edit that changes it less changes no verdict
 
 
@@ -102,7 +102,7 @@ def within_bands(
     """
     snapshot, rows = solution.snapshot, solution.snapshot.structure.relay_rows
     rows = rows[snapshot.used[rows] & (np.abs(solution.residual[rows]) < 1)]
-    if not (len(rows) and len(taps.rounded)):
+    if not len(rows):
         return solution, taps
     forms = snapshot.structure.readings.quantities.take(rows).jacobian(solution.state)
     rows = rows[np.sqrt(variances(forms, covariance, taps)) < KNOWN * snapshot.sigma[rows]]

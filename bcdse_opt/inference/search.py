@@ -52,12 +52,14 @@ def search(
         track.advance()
         best = min(tracks.values(), key=lambda x: x.best.score)
         if track is best and (track.rounds == 1 or track.done):
-            for odds, start in track.switchings():
+            offers = track.switchings()
+            likeliest = min([odds for odds, _ in offers if np.isfinite(odds)], default=0.0)
+            for odds, start in offers:
                 old = tracks.get(start.switched)
                 if (old is None or (odds < 0 and not old.rounds)) and trials < MOST_TOPOLOGIES:
                     trials += 1
                     new = tracks[start.switched] = _Track(pose, start, records, adapt, strict)
-                    new.hopeful = odds < 0
+                    new.hopeful = odds < min(likeliest + WITHIN_REACH, 0)
             best = min(tracks.values(), key=lambda x: x.best.score)
     if not best.best.score < COLLAPSE:
         # What the feeder cannot carry is refuted, though no other meter says so.

@@ -30,6 +30,7 @@ MOST_GENERATIONS = 15
 MOST_POOLED = 1500  # columns
 HOPEFUL = 0.7  # of a rough variance
 MOST_CHOSEN = 300
+ALIKE = 0.25  # the correlation of two columns, from which they may be rivals
 CONFIRMED = 2.5  # sigmas
 SMALL = 0.003  # an alternative less likely than this widens no interval
 UNPROVEN = 0.45  # the most that a barred hypothesis is given
@@ -119,6 +120,15 @@ class Pool:
         scores = self.scores(chosen, among)
         return np.where(scores.possible, scores.net, np.inf), scores
 
+    def _alike(self, k: int) -> Bools:
+        """The members that could explain some of what this one does; it is among them."""
+        h, size = self.hypotheses, np.sqrt(np.diag(self.G).clip(1e-300))
+        slot, near = self._slot[h.column[h.entries(k)]], np.zeros(len(self._slot), bool)
+        near[self.columns] = (np.abs(self.G[slot]) > ALIKE * np.outer(size[slot], size)).any(axis=0)
+        return np.logical_or.reduceat(near[h.column], h.starts[:-1])[self.members] | (
+            self.members == k
+        )
+
     def sigma_of(self, scores: Scores, k: int) -> Floats:
         return scores.sigma[self.hypotheses.entries(k)]
 
@@ -141,7 +151,9 @@ class Pool:
         for k in [k for k in chosen if k != kept]:
             del chosen[k]
             own = self.members == k
-            net, scores = self.odds(chosen, allowed[self.members] & (own | swap))
+            net, scores = self.odds(
+                chosen, allowed[self.members] & (self._alike(k) if swap else own)
+            )
             if (net := net - 1e-3 * own).min() < 0:
                 best = int(self.members[net.argmin()])
                 chosen[best] = self.sigma_of(scores, best)
@@ -211,7 +223,7 @@ class Pool:
 
         for k, sigma in chosen.items():
             rest, cause = {j: x for j, x in chosen.items() if j != k}, self.cause(k, sigma)
-            net, scores = self.odds(rest, eligible)
+            net, scores = self.odds(rest, self._alike(k))
             own = scores.net[members == k][0]
             least = min(own, 0.0)
             place = np.flatnonzero((members != k) & (net < least + NOTABLE + 2) & (now > net + 2))

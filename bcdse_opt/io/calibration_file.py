@@ -33,7 +33,7 @@ def calibrated(options: Options) -> Options:
 
 
 def learnt_to_json(learnt: Learnt, summary: Mapping[str, Any] | None = None) -> str:
-    """One entry a line. Numbers keep all their digits, so that the file serves as the object does."""
+    """One entry a line. Numbers keep all their digits, so the file serves as the object does."""
     head = {"format": FORMAT, "format_version": FORMAT_VERSION, "feeder": learnt.feeder}
     head |= {"summary": summary or {}, "landmarks": learnt.landmarks, "broken": learnt.broken}
     names = ("kind", "element", "recorded", "actual", "part")

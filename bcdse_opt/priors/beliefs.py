@@ -112,6 +112,7 @@ def beliefs(
     hidden[seen], unsure[seen] = _hidden((kva.real / sizes.kw)[seen], spread[seen], gross)
     if habits is not None:
         hidden = np.where(seen, hidden, (-usual / sizes.kw).clip(0) * habits.solar)
+        hidden[habits.sunless] = unsure[habits.sunless] = 0
     if field:
         kva.imag[is_load] = np.where(
             sizes.ratio != 0, sizes.ratio * (kva.real + hidden * sizes.kw), sizes.kva.imag * gross

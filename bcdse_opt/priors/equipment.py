@@ -159,7 +159,7 @@ def neutral_priors(circuit: Circuit) -> Assumptions:
     """
     nodes, injections, terms = circuit.nodes, circuit.injections, Terms(circuit)
     node = np.maximum(injections.start, injections.finish)
-    wye = (np.minimum(injections.start, injections.finish) == 0) & circuit.ungrounded[node]
+    wye = (np.minimum(injections.start, injections.finish) == 0) & (circuit.floating[node] > 0)
     buses = np.unique(nodes.bus[node[wye & circuit.live[circuit.injection_states]]])
     phases = np.array([nodes.find(buses, np.full(len(buses), k)) for k in (1, 2, 3)])
     whole = (phases > 0).all(axis=0)

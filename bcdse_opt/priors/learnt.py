@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bcdse_opt.arrays import Complexes, Floats, Labels, total
+from bcdse_opt.arrays import Bools, Complexes, Floats, Labels, total
 from bcdse_opt.errors import InputError, listing
 from bcdse_opt.network.changes import Change, on_record
 from bcdse_opt.network.circuit import Circuit
@@ -20,7 +20,7 @@ HOURS = 24
 
 
 class Bias(NamedTuple):
-    """The lasting error of a meter or an assumption. It reads `gain (true - unseen) + shift sigma`."""
+    """The lasting error of a meter or assumption: it reads `gain (true - unseen) + shift sigma`."""
 
     gain: float = 1.0
     unseen: float = 0.0
@@ -52,6 +52,7 @@ class Learnt:
     habits: Mapping[str, Habit] = field(default_factory=dict)
     # Afterwards no meter counts as better than stated: that covers the error left in its gain.
     learning: bool = False
+    sunless: frozenset[str] = frozenset()  # while learning: the metered loads that have no PV
 
     def corrections(self, network: Network) -> tuple[tuple[Change, ...], tuple[str, ...]]:
         """Those that still apply to this feeder, and a note on any that do not."""
@@ -60,7 +61,7 @@ class Learnt:
         if network.name.lower() != self.feeder.lower() or 2 * known < len(self.landmarks):
             raise InputError(
                 f"the calibration was made for the feeder '{self.feeder}', and this is another: "
-                f"'{network.name}', with {known} of {len(self.landmarks)} sampled elements in common"
+                f"'{network.name}', which has {known} of its {len(self.landmarks)} sample elements"
             )
         changes, edited = [], []
         for change in self.changes:
@@ -87,7 +88,9 @@ class Learnt:
         table = pd.DataFrame([habits[k] for k in known], columns=Habit._fields)
         size = np.abs(nominal) + 1e-12
         kw = np.zeros(len(element))
-        kw[known] = table["kw"] * (size / total(element, size, count)[element])[known]
+        kw[known] = (
+            table["kw"].to_numpy(float) * (size / total(element, size, count)[element])[known]
+        )
         nominal, spread = nominal.copy(), np.full(len(element), np.nan)
         nominal[known] = kw[known] * (1 + 1j * table["ratio"].to_numpy(float)) / circuit.base_kva
         spread[known] = table["spread"].to_numpy(float)
@@ -96,7 +99,8 @@ class Learnt:
             shape = np.array(table["hourly"].tolist())
             hourly[known] = kw[known, None] * (shape - np.average(shape, 0, kw[known]))
             solar[known] = table["solar_kw"] > 0
-        return nominal, Habits(spread, hourly, solar)
+        sunless = (~np.isnan(spread) & ~solar) | np.isin(circuit.names[element], list(self.sunless))
+        return nominal, Habits(spread, hourly, solar, sunless)
 
 
 @dataclass(frozen=True)
@@ -105,7 +109,8 @@ class Habits:
 
     spread: Floats  # NaN where none was learnt
     hourly: Floats  # kW above its share of the feeder's load, in each hour
-    solar: np.ndarray
+    solar: Bools
+    sunless: Bools  # known to have no PV
 
 
 def hour_of(time: Any) -> int | None:

@@ -180,7 +180,7 @@ class Preparer:
             self._idle_relays = equipment.unusable_set_points(circuit, self._relays)
             self._nominal = recorded_powers(circuit, options.weights)
             self._habits = None
-            if self.learnt is not None and self.learnt.habits:
+            if self.learnt is not None:
                 self._nominal, self._habits = self.learnt.loads_of(circuit, self._nominal)
             stated = options.ratio_error_pct is not None or options.priors == "thesis"
             least = THESIS_LEAST_RATIO if stated else numbers.LEAST_RATIO
@@ -292,7 +292,9 @@ def _widen_zeros(snapshot: Snapshot, sigma: Floats, start: Complexes) -> None:
     kind, mine = meters.kind, slice(len(meters))
     rows = np.flatnonzero(sigma[mine] == accuracy.SIGMA_FLOOR[kind])
     rows = rows[np.isin(kind[rows], (kinds.I, kinds.P, kinds.Q, kinds.S))]
-    if len(rows := rows[np.abs(value[rows]) <= 3 * sigma[rows]]):
+    flowing = (kind >= kinds.I) & (kind <= kinds.S) & (np.abs(value[mine]) > 3 * sigma[mine])
+    place = meters.element * (meters.port.max(initial=0) + 2) + meters.port
+    if len(rows := rows[~np.isin(place[rows], place[flowing]) & ~np.isnan(value[rows])]):
         own = snapshot.expected[rows] * (meters.element[rows] >= snapshot.circuit.first_injector)
         usual = np.fmax(np.abs(meters.quantities.take(rows).phasors(start)), own)
         sigma[rows] = accuracy.default_sigma(kind[rows], accuracy.LIGHT_LOAD * usual)

@@ -30,8 +30,14 @@ def test_a_network_in_a_notebook_has_its_totals_and_escapes_names(network):
 def test_a_result_opens_with_its_verdicts(network):
     result = bo.estimate(network, bo.simulate(network, noise=False).meters, solver="hachtel")
     lines = repr(result).splitlines()
-    assert [line.split()[0] for line in lines[1:5]] == ["Estimate", "Limits", "Meters", "Taps"]
-    assert "chi-square test passes" in lines[1]
+    assert [line.split()[0] for line in lines[1:6]] == [
+        "Trust",
+        "Estimate",
+        "Limits",
+        "Meters",
+        "Taps",
+    ]
+    assert "chi-square test passes" in lines[2]
     html = result._repr_html_()
     assert "chi-square test passes" in html and "<i>" not in html
 

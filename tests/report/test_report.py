@@ -88,9 +88,9 @@ def test_the_page_stands_alone_and_keeps_names_as_text(result, tmp_path):
     assert "chi-square test passes" in first and f"{NAME}: suspect a reversed sign" in first
 
 
-def test_clean_readings_get_three_good_verdicts(network, meters):
+def test_clean_readings_get_four_good_verdicts(network, meters):
     result = bo.estimate(network, meters, solver="hachtel", voltage_limits=(0.9, 1.1))
-    assert [verdict.level for verdict in opening(result).values()] == ["good"] * 3
+    assert [verdict.level for verdict in opening(result).values()] == ["good"] * 4
 
 
 def test_a_gross_error_left_in_fails_the_fit(network, faulty):
