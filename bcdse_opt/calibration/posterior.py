@@ -12,7 +12,9 @@ from bcdse_opt.arrays import Floats, Ints
 from bcdse_opt.calibration.evidence import BLOCK, Evidence
 from bcdse_opt.inference.explanation import Weighed
 from bcdse_opt.inference.hypotheses import Hypotheses
-from bcdse_opt.inference.selection import Pool, select
+from bcdse_opt.inference.pool import Pool
+from bcdse_opt.inference.selection import select
+from bcdse_opt.inference.weighing import weigh
 from bcdse_opt.priors.numbers import TYPE_SIGMA
 
 UNSEEN = 1e-3  # of a prior's precision: an unknown with less evidence keeps its prior
@@ -50,9 +52,9 @@ class Posterior:
         pool, allowed = Pool(h, self._moments), np.ones(len(h), bool)
         variance = self._variances()
         chosen = select(pool, lambda _, x: self._g + x @ self._responses, variance, allowed, {})
-        self.weighed: list[Weighed] = pool.weigh(chosen, allowed)[0]
+        self.weighed: list[Weighed] = weigh(pool, chosen, allowed)[0]
 
-        own = pool.given(chosen)[0] @ h.columns[pool.columns]
+        own = pool.given(chosen).amounts @ h.columns[pool.columns]
         self.normal = np.zeros(len(own))  # the part of each amount that no hypothesis holds
         self.normal[self._normal] = -self._T @ (g + self._G @ own[kept])[:n]
         self.amounts = own + self.normal

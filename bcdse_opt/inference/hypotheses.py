@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from bcdse_opt.arrays import Bools, Complexes, Floats, Ints, offsets
+from bcdse_opt.arrays import Bools, Complexes, Floats, Ints, offsets, runs
 from bcdse_opt.inference.explanation import Cause
 from bcdse_opt.priors.numbers import RATES
 
@@ -48,13 +48,17 @@ class Hypotheses:
     def entries(self, k: int) -> Ints:
         return np.arange(self.starts[k], self.starts[k + 1])
 
+    def entries_of(self, which: Ints) -> Ints:
+        owner, place = runs(self.starts[which + 1] - self.starts[which])
+        return self.starts[which][owner] + place
+
     def cause(self, k: int) -> Cause:
         first, make = next(maker for maker in reversed(self.makers) if maker[0] <= k)
         return make(k - first)
 
-    def prior_costs(self, which: Ints, chosen: Sequence[int]) -> Floats:
+    def prior_costs(self, which: Ints, chosen: Ints) -> Floats:
         """-2 log odds of each, given that the chosen ones hold."""
-        counts = np.bincount(self.kind[list(chosen)], minlength=len(KINDS))
+        counts = np.bincount(self.kind[chosen], minlength=len(KINDS))
         odds = prior_odds(KINDS, self.population, counts)
         return -2 * np.log(odds[self.kind[which]] * self.share[which])
 

@@ -11,10 +11,12 @@ from bcdse_opt.arrays import Bools, Floats, Ints
 from bcdse_opt.backends.solution import Backend, Solution
 from bcdse_opt.inference.explanation import Explanation, Weighed
 from bcdse_opt.inference.hypotheses import KINDS, Builder, Hypotheses, prior_odds
+from bcdse_opt.inference.pool import Chosen, Pool, inverse_of
 from bcdse_opt.inference.reading_faults import add_reading_faults
 from bcdse_opt.inference.record_faults import add_record_faults, reported
-from bcdse_opt.inference.selection import Chosen, Pool, select
+from bcdse_opt.inference.selection import add, review, select
 from bcdse_opt.inference.switch_faults import Switches
+from bcdse_opt.inference.weighing import weigh
 from bcdse_opt.measurements import table as kinds
 from bcdse_opt.network.changes import Change
 from bcdse_opt.network.network import Network
@@ -23,15 +25,18 @@ from bcdse_opt.solvers.covariance import Covariance
 PROBES = 12
 VAGUE = 10.0  # times the loads' sigmas: what is still refuted then, other meters refute
 REFUTED = 9.0  # three sigmas
+MOST_SHIFTS = 200
 MOST_SWITCHINGS = 4
 ROUGH = 15.0  # on the objective: about the error in a linear account of switching
+
+Shifts = list[tuple[float, Floats]]  # each alternative's probability, and the state's change
 
 
 @dataclass(frozen=True)
 class Proposal:
     explanation: Explanation
-    weighed: list[Weighed]
-    shifts: list[tuple[float, Floats]]  # each alternative's probability, and the state's change
+    # These two are costly, and are asked only of the proposals that come out best.
+    weighing: Callable[[], tuple[list[Weighed], Shifts]]
     switchings: Callable[[], list[tuple[float, Explanation]]]  # to solve, with rough log odds
 
 
@@ -107,13 +112,12 @@ def propose(
         every = [k for k in pool.members.tolist() if k not in chosen and _is_flow(h, k, point)]
         vague.extend(every)
         rest = {k: sigma for k, sigma in chosen.items() if k not in flows}
-        among = np.isin(vague.members, every)
-        allowed[vague.members[among]] &= vague.scores(rest, among).fall[among] >= REFUTED
+        allowed[every] &= vague.given(rest).scores(np.array(every, int)).fall >= REFUTED
         chosen = select(pool, linear.multipliers, variance, allowed, chosen)
 
     def explanation(chosen: Chosen) -> Explanation:
         causes = frozenset(pool.cause(k, sigma) for k, sigma in chosen.items())
-        return replace(now, causes=causes, cost=pool.totals(chosen)[1])
+        return replace(now, causes=causes, cost=pool.given({}).totals(chosen)[1])
 
     def switchings() -> list[tuple[float, Explanation]]:
         if switches is None:
@@ -125,15 +129,25 @@ def propose(
         trials += [
             (odds + cost, switches.toggled(*way), explanation(x)) for odds, way, x in likeliest
         ]
-        cost += now.switching_cost
+        # A transfer is one operation, on two switches.
         return [
-            (odds, replace(x, switched=_toggled(now.switched, cause.changes), switching_cost=cost))
+            (odds, replace(x, switched=switched, switching_cost=cost * ((len(switched) + 1) // 2)))
             for odds, cause, x in trials
+            for switched in [_toggled(now.switched, cause.changes)]
         ]
 
-    weighed, others = pool.weigh(chosen, allowed)
-    shifts = [(p, np.r_[linear.response(pool.columns, x), 0][covariance.column]) for p, x in others]
-    return Proposal(explanation(chosen), weighed, shifts, switchings)
+    def weighing() -> tuple[list[Weighed], Shifts]:
+        (weighed, others), amounts, shifts = (
+            weigh(pool, chosen, allowed),
+            pool.given(chosen).amounts,
+            [],
+        )
+        for p, other in sorted(others, key=lambda pair: -pair[0])[:MOST_SHIFTS]:
+            response = linear.response(pool.columns, pool.given(other).amounts - amounts)
+            shifts.append((p, np.r_[response, 0][covariance.column]))
+        return weighed, shifts
+
+    return Proposal(explanation(chosen), weighing, switchings)
 
 
 def _switchings(
@@ -151,15 +165,18 @@ def _switchings(
     columns, values = map(np.concatenate, zip(*toggles.values(), strict=True))
     g, G = linear.moments(columns, np.r_[columns, pool.columns])
     g, (G, across) = g + values, np.hsplit(G, [len(columns)])
-    before, trials = pool.totals(chosen)[0], []
-    for way in ways:
-        at = np.searchsorted(columns, np.concatenate([toggles[k][0] for k in way]))
-        rise, switched = pool.after(g[at], G[np.ix_(at, at)], across[at])
-        kept = switched.review(chosen, allowed, swap=False)
-        if (odds := rise + switched.totals(kept)[0] - before) < bar + max(-before, 0):
-            kept = switched.add(kept, allowed)
-            odds = rise + switched.totals(kept)[0] - before
-        trials.append((odds, way, kept))
+    places = [np.searchsorted(columns, np.concatenate([toggles[k][0] for k in x])) for x in ways]
+    # The objective's rise by each way, with none of the causes and with them all.
+    both = np.array([g, g + across @ pool.given(chosen).amounts])
+    rises = np.array(
+        [(-both[:, at] @ inverse_of(G[np.ix_(at, at)]) * both[:, at]).sum(axis=1) for at in places]
+    )
+    before, trials = pool.given({}).totals(chosen)[0], []
+    for k in np.unique(np.argsort(rises, axis=0)[:MOST_SWITCHINGS]).tolist():
+        at = places[k]
+        switched = pool.after(g[at], G[np.ix_(at, at)], across[at])
+        kept = add(switched, review(switched, chosen, allowed), allowed)
+        trials.append((rises[k, 0] + switched.given({}).totals(kept)[0] - before, ways[k], kept))
     return sorted((x for x in trials if x[0] < bar), key=lambda x: x[0])[:MOST_SWITCHINGS]
 
 
@@ -186,6 +203,5 @@ def _vague(backend: Backend, point: Solution, h: Hypotheses) -> Pool:
 
 def _refuted(vague: Pool, chosen: Chosen, flows: list[int]) -> Bools:
     vague.extend(chosen)
-    rests = [{j: x for j, x in chosen.items() if j != k} for k in flows]
-    falls = [vague.scores(x, vague.members == k).fall for k, x in zip(flows, rests, strict=True)]
-    return np.sum(falls, axis=1) >= REFUTED
+    given = vague.given(chosen)
+    return np.array([given.without(k).scores(np.array([k])).fall[0] for k in flows]) >= REFUTED

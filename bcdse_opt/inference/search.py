@@ -11,7 +11,7 @@ from bcdse_opt.arrays import Floats
 from bcdse_opt.inference.explanation import Cause, Explanation, Weighed
 from bcdse_opt.inference.fitting import COLLAPSE, Fit, Poser, fit, tempered
 from bcdse_opt.inference.proposals import Proposal, propose
-from bcdse_opt.inference.selection import SMALL
+from bcdse_opt.inference.weighing import SMALL
 from bcdse_opt.network.network import Network
 
 MOST_ROUNDS = 8  # for one topology
@@ -25,7 +25,7 @@ WIDER = 1.2  # a fitted spread from which the usual one is tried as well
 class Found:
     fit: Fit
     weighed: list[Weighed] = field(default_factory=list)
-    shifts: list[tuple[float, Floats]] = field(default_factory=list)  # as `Proposal.shifts`
+    shifts: list[tuple[float, Floats]] = field(default_factory=list)  # as `proposals.Shifts`
     topologies: list[tuple[float, Fit]] = field(default_factory=list)  # the other possible ones
 
     @property
@@ -104,6 +104,8 @@ class _Track:
             opened = last.backend.at_start(last.opened(spreads), point)
             situation = opened, last.backend.covariance(opened), last.explanation
             proposal = propose(last.backend, *situation, self._records, self._strict)
+            kept = (self.best.explanation, proposal.explanation)  # each holds a factorisation
+            self._proposed = {x: self._proposed[x] for x in kept if x in self._proposed}
             self._proposed[proposal.explanation] = proposal
             if proposal.explanation not in self._seen:
                 break
@@ -123,7 +125,7 @@ class _Track:
 
     def found(self) -> Found:
         kept = self._proposed.get(self.best.explanation)
-        return Found(self.best, kept.weighed, kept.shifts) if kept else Found(self.best)
+        return Found(self.best, *kept.weighing()) if kept else Found(self.best)
 
 
 def _among_topologies(best: Found, fits: list[Fit]) -> Found:

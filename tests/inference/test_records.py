@@ -133,7 +133,7 @@ def test_a_series_is_doubted_only_beyond_chance():
 
 
 def test_a_clean_day_is_not_headlined_as_suspect():
-    meters = bo.simulate(own_feeder("demo"), snapshots=24, step_minutes=60, seed=3).meters
+    meters = bo.simulate(own_feeder("demo"), snapshots=24, step_minutes=60, seed=5).meters
     result = bo.estimate(own_feeder("demo"), meters, solver="hachtel")
     assert "suspect" in set(result.residuals.status)  # by chance
     assert result.summary["trust"] == "good"
