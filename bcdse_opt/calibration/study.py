@@ -18,7 +18,7 @@ from bcdse_opt.calibration import conclusions, holdout, solving
 from bcdse_opt.calibration.habits import learn_habits
 from bcdse_opt.calibration.learning import Lesson, learn
 from bcdse_opt.calibration.outcome import Calibration, check_calibration_folder
-from bcdse_opt.calibration.votes import ballot, elected
+from bcdse_opt.calibration.votes import Ballot, ballot, elected
 from bcdse_opt.calibration.workers import Workers
 from bcdse_opt.errors import EstimationError, InputError
 from bcdse_opt.inference.findings import of_change
@@ -38,7 +38,7 @@ from bcdse_opt.series.journal import fingerprint, open_journal
 from bcdse_opt.series.moments import Moment, Snapshots
 from bcdse_opt.series.pools import CRASHED, open_pool
 
-BALLOTS = (3, 5, 5)  # in each vote; those on the records as they stand take longest
+BALLOTS = (1, 5, 5)  # in each vote. The first only gives a start, which makes the others quick
 MOST_PASSES = 6
 SAMPLE = 256  # snapshots: a longer history is gone through once, after these have settled
 HELD_OUT, LEAST_TO_HOLD_OUT = 3, 12
@@ -169,6 +169,8 @@ def _vote(
         ballots = [one for one in cast if one is not None]
         restless |= {x.element for one in ballots for x in one.changes if x.kind == "capacitor"}
         won, made = elected(ballots), {(x.kind, x.element) for x in learnt.changes}
+        if not turn:
+            won = Ballot(won.changes)
         # Small records are only a start for the passes, so one that was changed is left to them.
         new = [x for x in won.changes if (x.kind, x.element) not in made]
         undone = {x.element for x in won.changes if x.kind == "switch" and x not in new}
@@ -188,9 +190,7 @@ def _vote(
             | dict(learnt.biases),
         )
         sure |= won.changes
-        if not (
-            undone or any(x.kind == "switch" or (x.kind == "capacitor" and not turn) for x in new)
-        ):
+        if turn and not (undone or any(x.kind == "switch" for x in new)):
             break
     return learnt, sure, restless
 

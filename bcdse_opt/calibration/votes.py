@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import special
 
 from bcdse_opt.errors import EstimationError
 from bcdse_opt.estimation.estimator import Estimator
@@ -25,6 +24,7 @@ class Ballot:
     changes: dict[Change, float] = field(default_factory=dict)
     factors: dict[str, float] = field(default_factory=dict)  # by line, or by meter's place
     broken: tuple[str, ...] = ()  # places
+    switched: tuple[Change, ...] = ()
 
 
 def ballot(estimator: Estimator, moment: Moment) -> Ballot | None:
@@ -49,11 +49,13 @@ def ballot(estimator: Estimator, moment: Moment) -> Ballot | None:
     broken = {places[name] for name in gains} - set(usable)
     broken |= set(readings.places[np.flatnonzero(found.fit.posed.implausible)])
     factors = {x.element: float(x.estimate) for x in rows if x.kind == "impedance"}
-    return Ballot(dict(changes), factors | usable, tuple(sorted(broken)))
+    return Ballot(
+        dict(changes), factors | usable, tuple(sorted(broken)), found.fit.explanation.switched
+    )
 
 
 def elected(ballots: Sequence[Ballot]) -> Ballot:
-    """What most snapshots say, with the probability that it holds most of the time."""
+    """What most snapshots say, each with its mean probability."""
     count, votes, factors, broken = (
         len(ballots),
         defaultdict(list),
@@ -68,8 +70,14 @@ def elected(ballots: Sequence[Ballot]) -> Ballot:
         for place in one.broken:
             broken[place] += 1
     ayes = {change: sum(chances) for change, chances in votes.items() if 2 * sum(chances) > count}
+    # Switches go together, and the likeliest way to set them may have under half the odds.
+    switched, times = (
+        Counter(one.switched for one in ballots).most_common(1)[0] if ballots else ((), 0)
+    )
+    ayes = {change: n for change, n in ayes.items() if change.kind != "switch"}
+    ayes |= {change: sum(votes[change]) for change in switched if 2 * times > count}
     return Ballot(
-        {x: float(special.betaincc(1 + n, 1 + count - n, 0.5)) for x, n in sorted(ayes.items())},
+        {change: float(n / count) for change, n in sorted(ayes.items())},
         {x: float(np.median(seen)) for x, seen in factors.items() if 2 * len(seen) > count},
         tuple(place for place, n in broken.items() if 2 * n > count),
     )
