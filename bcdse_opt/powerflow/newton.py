@@ -48,6 +48,7 @@ class Linearised:
     factor: Any
     response: Floats  # of the state, to one unit of each setting
     gain: Floats  # of each control's error, likewise
+    matrix: sparse.csc_array  # what was factorised
 
 
 class Newton:
@@ -182,7 +183,7 @@ class Newton:
         border[len(controls.tap) :, first:] = controls.shares.T.toarray() * by_q
         response = -factor.solve(border.view(float).T)
         gain = controls.linearise(state)[1][:, : 2 * size] @ response
-        return Linearised(factor, response, gain)
+        return Linearised(factor, response, gain, matrix)
 
 
 def _real_form(

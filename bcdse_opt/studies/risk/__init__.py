@@ -1,0 +1,1 @@
+"""The stochastic power flow: how likely each limit is to be broken."""

@@ -1,0 +1,71 @@
+"""The stochastic power flow."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import pandas as pd
+
+from bcdse_opt.io.feeders.any_format import read_network
+from bcdse_opt.io.folders import FilePath
+from bcdse_opt.network.network import Network
+from bcdse_opt.studies.arguments import require_whole
+from bcdse_opt.studies.flow_result import timed
+from bcdse_opt.studies.risk.forecast import Forecast
+from bcdse_opt.studies.risk.mixture import distribution
+from bcdse_opt.studies.risk.operation import Operation
+from bcdse_opt.studies.risk.outlook import make_outlook
+from bcdse_opt.studies.risk.outputs import Limits, Range
+from bcdse_opt.studies.risk.sampling import sample
+from bcdse_opt.studies.risk.settings import Settings, read_settings
+from bcdse_opt.studies.risk.tables import Risk, risk_of
+from bcdse_opt.threads import one_thread
+
+
+def risk(
+    network: Network | FilePath,
+    *,
+    forecast: Forecast | None = None,
+    settings: FilePath | pd.DataFrame | None = None,
+    regulators: str = "band",
+    voltage_limits: Range = (0.95, 1.05),
+    kw_limits: Range | None = None,
+    kvar_limits: Range | None = None,
+    samples: int = 0,
+    seed: int = 0,
+    progress: Callable[[str, int, int], object] | None = None,
+) -> Risk:
+    """How likely each voltage, each current and the supply's power are to break their limits.
+
+    Args:
+        network: a `Network` or a path.
+        forecast: the errors to allow for; by default those of a day-ahead forecast.
+        settings: set points, bank states and laws of reactive power, in the table of `tune`.
+        regulators: with "band" a tap starts wherever earlier errors have left it, with "present"
+            it starts from its present position, and with "fixed" it stays there.
+        voltage_limits: in per unit.
+        kw_limits, kvar_limits: on the power drawn from the supply.
+        samples: check the answer with so many full power flows, drawn from `seed`.
+        progress: told the stage, the samples done and their number.
+
+    Raises:
+        InputError: for bad input.
+        EstimationError: if the forecast has no power flow.
+    """
+    require_whole("samples", samples, least=0)
+    require_whole("seed", seed, least=0)
+    limits = Limits(voltage_limits, kw_limits, kvar_limits)
+    seconds: dict[str, float] = {}
+    with timed(seconds, "read"):
+        network = read_network(network)
+    with one_thread():
+        with timed(seconds, "prepare"):
+            outlook = make_outlook(network, forecast or Forecast(), limits, regulators)
+            chosen = Settings() if settings is None else read_settings(settings, outlook.settable())
+            operation = Operation(outlook, chosen)
+        with timed(seconds, "samples"):
+            sampled = sample(operation, samples, seed, progress) if samples else None
+        with timed(seconds, "risk"):
+            result = risk_of(distribution(operation), sampled)
+    result.summary.update(samples=samples, seconds=seconds)
+    return result

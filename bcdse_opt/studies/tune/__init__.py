@@ -1,0 +1,1 @@
+"""Chance-constrained volt/var settings."""
