@@ -120,6 +120,20 @@ def draw(
     return Samples(*frames, np.array(supply), pd.DataFrame(kvar, columns=names), seconds)
 
 
+def least_fixed_factor(master, most=0.6, steps=6, **keywords):
+    """The power factor nearest to unity that keeps overvoltage to 5 %, and its samples."""
+    low, high, found = 0.0, most, (np.nan, None)
+    for _ in range(steps):
+        ratio = (low + high) / 2
+        pf = -1 / np.hypot(1, ratio)
+        samples = draw(master, f"BatchEdit PVSystem..* pf={pf}", **keywords)
+        if samples.worst()[1] <= 0.05:
+            high, found = ratio, (pf, samples)
+        else:
+            low = ratio
+    return found
+
+
 def gaps(risk, samples):
     """The largest differences of the voltages' means, sigmas (as a ratio) and probabilities."""
     ours = risk.voltages.set_index(["bus", "phase"])

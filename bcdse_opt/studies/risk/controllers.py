@@ -12,13 +12,14 @@ import numpy as np
 from scipy import sparse
 
 from bcdse_opt.arrays import Complexes, Floats
-from bcdse_opt.errors import EstimationError, listing
+from bcdse_opt.errors import EstimationError, InputError, listing
 from bcdse_opt.powerflow.newton import Newton
 from bcdse_opt.studies.risk.generators import Generators
 from bcdse_opt.studies.risk.settings import Law, Settings
 
 MOST_STEPS = 64  # of the relays; those that still move then are hunting
 MOST_ITERATIONS = 5000
+FARTHEST_SET_POINT = 0.2  # as a share of the recorded one
 AT_REST = 1e-7  # per unit: what a further change of Q would do to any sensed voltage
 
 
@@ -27,6 +28,12 @@ class Controllers:
         self.generators, controls = generators, newton.controls
         given = zip(controls.names, controls.target, strict=True)
         target = np.array([settings.set_volts.get(name, volts) for name, volts in given], float)
+        for name, new, old in zip(controls.names, target, controls.target, strict=True):
+            if not abs(new / old - 1) <= FARTHEST_SET_POINT:
+                raise InputError(
+                    f"{name}: set_volts={new:g} is far from the feeder's {old:g}; give it in the "
+                    "relay's volts"
+                )
         # A band is so many volts wide, wherever its middle lies.
         half_band = controls.half_band * controls.target / target
         self.controls = replace(controls, target=target, half_band=half_band)
@@ -38,8 +45,7 @@ class Controllers:
         self.is_set = np.isin(generators.names, list(settings.laws))
         self._hold = np.where(self.is_set, np.nan, np.array([d.hold_pu for d in devices], float))
         self.holds = ~np.isnan(self._hold)
-        senses = np.array([law.senses_voltage for law in self.laws], bool)
-        self.sensing = np.flatnonzero(senses | self.holds)
+        self.sensing = np.flatnonzero(self.is_set | self.holds)
         self._limited = self.is_set | np.array([bool(d.kvar_limits) for d in devices], bool)
 
         # With no law of its own, a generator keeps its power factor.

@@ -27,11 +27,14 @@ class Gaussian:
         """Of each row's product with the state."""
         return (self._own_variances(forms) + (forms @ self._common) ** 2 @ self._weight).clip(0)
 
-    def with_sensors(self) -> Floats:
-        """The covariance of the state with each voltage that a controller senses."""
-        operation = self.operation
-        own = operation.response(self._own @ (operation.sensor_effects @ self._own).T)
-        return own + self._common @ (operation.sensors @ self._common * self._weight).T
+    def with_state(self, forms: sparse.csr_array, effects: Floats) -> Floats:
+        """The covariance of the state with each form. `effects` is `Operation.effects(forms)`."""
+        own = self.operation.response(self._own @ (effects @ self._own).T)
+        return own + self._common @ (forms @ self._common * self._weight).T
+
+    def with_rates(self, effects: Floats) -> Floats:
+        """The covariance of each load's own error, as a share of that load, with each form."""
+        return (effects @ self._own).T * np.sqrt(self.operation.outlook.loads.moments()[1])
 
     def _own_variances(self, forms: sparse.csr_array) -> Floats:
         """By selected inversion, where a solve for each load would take quadratic time.

@@ -54,7 +54,9 @@ class Generators:
         return np.maximum(self.q_range[0], -room), np.minimum(self.q_range[1], room)
 
 
-def find_generators(newton: Newton, power: Complexes, forecast: Forecast) -> Generators:
+def find_generators(
+    newton: Newton, power: Complexes, forecast: Forecast, capability: tuple[float, float]
+) -> Generators:
     """`power` is what each injection consumes in the forecast."""
     circuit, injections = newton.circuit, newton.circuit.injections
     mine = np.flatnonzero((injections.sign < 0) & circuit.live[circuit.injection_states])
@@ -72,7 +74,7 @@ def find_generators(newton: Newton, power: Complexes, forecast: Forecast) -> Gen
     stated[~np.isfinite(stated)] = 0
     rating = np.where(stated > 0, stated, [abs(sum(d.kw)) for d in devices]) / base
     p_range = _ranges([d.kw_limits for d in devices], base, np.outer((0, 1), rating))
-    q_range = _ranges([d.kvar_limits for d in devices], base, np.outer(CAPABILITY, rating))
+    q_range = _ranges([d.kvar_limits for d in devices], base, np.outer(capability, rating))
 
     is_wind = np.isin(names, _named(every, "wind", forecast.wind))
     is_pv = np.isin(names, _named(every, "pv", forecast.pv))

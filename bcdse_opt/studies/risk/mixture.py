@@ -17,7 +17,6 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
 from bcdse_opt.arrays import Floats, Ints
-from bcdse_opt.studies.risk.blurred import Blurred
 from bcdse_opt.studies.risk.gaussian import Gaussian
 from bcdse_opt.studies.risk.operation import Operation
 
@@ -29,61 +28,81 @@ FAR = 6.0  # sigmas from a limit, beyond which the points need not be visited
 ROWS_AT_ONCE = 64
 
 
-def distribution(operation: Operation) -> Mixture:
-    """Linearised once more where the voltages reach the edge of some load's model."""
-    mixture, outlook = Mixture(operation), operation.outlook
-    sigma, injections = np.zeros(len(outlook.circuit.nodes)), outlook.circuit.injections
-    sigma[outlook.outputs.nodes] = mixture.linear_moments[1][outlook.outputs.rows("voltages")]
-    at_loads = np.maximum(sigma[injections.start], sigma[injections.finish])
-    blurred = Blurred(outlook.newton.loads, at_loads)
-    if blurred.matters(operation.flow.state):
-        return Mixture(operation.with_loads(blurred))
-    return mixture
-
-
 class Mixture:
     """At each point, the real state is the mean flow's plus `directions @ scores[point]`."""
 
     def __init__(self, operation: Operation) -> None:
         self.operation, self.outputs = operation, operation.outlook.outputs
-        gaussian, state = Gaussian(operation), operation.flow.state
-        with_sensors = gaussian.with_sensors()
+        self.limits = np.array([self.outputs.low, self.outputs.high])
+        self._gaussian = gaussian = Gaussian(operation)
+        state = operation.flow.state
+        with_sensors = gaussian.with_state(operation.sensors, operation.sensor_effects)
         size, axes = principal_axes(operation.sensors @ with_sensors)
-        explained = with_sensors @ (axes / size)
+        self._explained = explained = with_sensors @ (axes / size)
         normal = self._visit(axes * size)
         moved, directions = self._moves_as_factors()
         self.scores = np.c_[normal, moved]
         self.directions = np.c_[explained, directions]
+        centred = self.scores - self.scores.mean(axis=0)
+        self.spread = centred.T @ centred / POINTS
 
         # A current may pass through zero, so it keeps both parts: along its phasor, and across.
         self.currents = currents = self.outputs.rows("branches")
         self.value = self.outputs.quantities.values(state)
         self.forms = self.outputs.quantities.jacobian(state)
-        self._across = self.outputs.across(state)[currents]
-        forms = [self.forms, self._across, self.forms[currents] + self._across]
+        self.across = self.outputs.across(state)[currents]
+        forms = [self.forms, self.across, self.forms[currents] + self.across]
         stacked = sparse.vstack(forms, format="csr")
         left = (gaussian.variances(stacked) - np.square(stacked @ explained).sum(axis=1)).clip(0)
-        self._left, across, both = np.split(left, np.cumsum([f.shape[0] for f in forms[:2]]))
-        self._left_across = np.array([across, (both - across - self._left[currents]) / 2])
+        self.left, across, both = np.split(left, np.cumsum([f.shape[0] for f in forms[:2]]))
+        self.left_across = np.array([across, (both - across - self.left[currents]) / 2])
 
     def at_points(self, rows: Ints, count: int = POINTS) -> tuple[Floats, Floats]:
         """The mean and the sigma of these outputs at each point."""
         scores = self.scores[:count].T
         mean = self.value[rows, None] + self.forms[rows] @ self.directions @ scores
-        variance = self._left[rows, None]
+        variance = self.left[rows, None]
         if len(at := np.flatnonzero(rows >= self.currents.start)):
             mine, variance = rows[at] - self.currents.start, np.repeat(variance, count, axis=1)
-            x, y = mean[at], self._across[mine] @ self.directions @ scores
-            yy, xy = self._left_across[:, mine, None]
+            x, y = mean[at], self.across[mine] @ self.directions @ scores
+            yy, xy = self.left_across[:, mine, None]
             xx, square = variance[at], (x**2 + y**2).clip(1e-30)
             variance[at] = (x**2 * xx + 2 * x * y * xy + y**2 * yy) / square
             mean[at] = np.sqrt(square + (xx + yy - variance[at]).clip(0))
         return mean, np.sqrt(variance.clip(1e-30))
 
+    def covariances(self, rows: Ints) -> tuple[Floats, Floats, Floats]:
+        """Of these outputs with the state and with each load's rate; and their `effects`."""
+        forms = self.forms[rows]
+        effects = self.operation.effects(forms)
+        with_state = self._gaussian.with_state(forms, effects)
+        with_state -= self._explained @ (forms @ self._explained).T
+        with_state += self.directions @ (forms @ self.directions @ self.spread).T
+        return with_state, self._gaussian.with_rates(effects), effects
+
+    @cached_property
+    def asked(self) -> Floats:
+        """The Q that each generator's law asks at each point, whatever its capability."""
+        controllers = self.operation.controllers
+        asked, mine = controllers.unsensed(self.p), controllers.sensing
+        asked[:, mine] = controllers.asked(
+            self.sensed[:, len(controllers.relays) :], asked[:, mine]
+        )
+        return np.where(controllers.holds, self.q, asked)
+
+    @cached_property
+    def saturated(self) -> Floats:
+        """Each generator's chance of being asked too much, or of failing to hold its voltage."""
+        controllers = self.operation.controllers
+        low, high = controllers.limits(self.p)
+        slack = np.where(controllers.holds, -1e-4, 1e-3) * controllers.generators.rating
+        return ((self.asked < low - slack) | (self.asked > high + slack)).mean(axis=0)
+
+    @cached_property
     def probabilities(self) -> Floats:
         """Two rows: the chance that each output is below its lower limit, and above its upper."""
-        outputs, chance = self.outputs, np.zeros((2, len(self.outputs)))
-        for side, (limit, sign) in enumerate([(outputs.low, -1), (outputs.high, 1)]):
+        chance = np.zeros((2, len(self.outputs)))
+        for side, (limit, sign) in enumerate(zip(self.limits, (-1, 1), strict=True)):
             excess = sign * (self.moments[0] - limit)
             chance[side], unsure = excess > 0, np.abs(excess) < FAR * self.moments[1]
             for count in (FEW_POINTS, POINTS):
@@ -137,19 +156,18 @@ class Mixture:
     @cached_property
     def linear_moments(self) -> tuple[Floats, Floats]:
         slopes, centre = self.forms @ self.directions, self.scores.mean(axis=0)
-        spread = (self.scores - centre).T @ (self.scores - centre) / POINTS
-        variance = self._left + (slopes @ spread * slopes).sum(axis=1)
+        variance = self.left + (slopes @ self.spread * slopes).sum(axis=1)
         return self.value + slopes @ centre, np.sqrt(variance.clip(0))
 
     @cached_property
     def moments(self) -> tuple[Floats, Floats]:
         """The mean and the sigma of every output."""
         mean, sigma = (x.copy() for x in self.linear_moments)
-        slopes, turns = self.forms @ self.directions, self._across @ self.directions
+        slopes, turns = self.forms @ self.directions, self.across @ self.directions
         points, first = np.c_[self.scores, self._spare][:FEW_POINTS].T, self.currents.start
-        for mine in batches(np.arange(self._across.shape[0])):
-            rows, (yy, xy) = first + mine, self._left_across[:, mine]
-            along = np.sqrt(self._left[rows])
+        for mine in batches(np.arange(self.across.shape[0])):
+            rows, (yy, xy) = first + mine, self.left_across[:, mine]
+            along = np.sqrt(self.left[rows])
             shared = np.clip(xy / along.clip(1e-30), -np.sqrt(yy), np.sqrt(yy))
             x = self.value[rows, None] + np.c_[slopes[rows], along, 0 * along] @ points
             rest = np.sqrt((yy - shared**2).clip(0))

@@ -126,8 +126,8 @@ class Operation:
         self.by_p, self.by_q = self.by_power(-shares + 0j * shares), self.by_power(-1j * shares)
         self.sensors = controllers.forms(self.flow.state)
         self.sensor_effects = self.effects(self.sensors)
-        by_move = sparse.hstack([self.by_tap, self.by_q[:, controllers.sensing]], format="csc")
-        self.gain = self.sensor_effects @ by_move
+        self.by_move = sparse.hstack([self.by_tap, self.by_q[:, controllers.sensing]], format="csc")
+        self.gain = self.sensor_effects @ self.by_move
 
 
 def _solved(newton: Newton, start: Flow) -> Flow:

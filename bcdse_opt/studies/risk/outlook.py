@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from bcdse_opt.arrays import Labels
+from bcdse_opt.arrays import Bools, Labels
 from bcdse_opt.errors import InputError
+from bcdse_opt.io.feeders.any_format import read_network
+from bcdse_opt.io.folders import FilePath
 from bcdse_opt.network.building import build_circuit
 from bcdse_opt.network.circuit import Circuit
 from bcdse_opt.network.equations import build_equations
@@ -43,6 +45,10 @@ class Outlook:
     def bank_names(self) -> Labels:
         return self.circuit.names[self.circuit.first_bank : self.circuit.first_injector]
 
+    @property
+    def recorded_banks(self) -> Bools:
+        return self.circuit.closed
+
     def settable(self) -> dict[str, set[str]]:
         """Each element that has settings, and the columns that hold them."""
         controls, live = self.newton.controls, np.unique(self.newton.laws.bank)
@@ -53,10 +59,12 @@ class Outlook:
         }
 
 
-def make_outlook(network: Network, forecast: Forecast, limits: Limits, regulators: str) -> Outlook:
+def make_outlook(
+    network: Network | FilePath, forecast: Forecast, limits: Limits, regulators: str
+) -> Outlook:
     if regulators not in REGULATORS:
         raise InputError(f"regulators={regulators!r}: choose from {', '.join(REGULATORS)}")
-    circuit = build_circuit(network)
+    circuit = build_circuit(read_network(network))
     newton = Newton(circuit, build_equations(circuit), reuse=True)
     flow = settle(
         newton, nominal_flow(circuit), "integer" if regulators == "band" else "fixed"
@@ -76,7 +84,7 @@ def make_outlook(network: Network, forecast: Forecast, limits: Limits, regulator
             f"each load's sigma is {100 * loads.sigma:.3g} %, not {forecast.load_pct:g} %: no more "
             f"lets the total of these loads be known to {forecast.total_pct:g} %"
         )
-    generators = find_generators(newton, flow.power, forecast)
+    generators = find_generators(newton, flow.power, forecast, limits.capability)
     outputs = find_outputs(circuit, flow.state, limits)
     notes += generators.notes
     return Outlook(

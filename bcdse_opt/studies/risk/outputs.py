@@ -23,6 +23,7 @@ class Limits:
     voltage_limits: Range
     kw_limits: Range | None
     kvar_limits: Range | None
+    capability: Range  # of Q over the rating, where the feeder gives no limits
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -34,6 +35,11 @@ class Limits:
                 valid = False
             if not valid:
                 raise InputError(f"{field.name}={given!r}: give two numbers, low and then high")
+        if self.capability is None or not -1 <= self.capability[0] <= 0 <= self.capability[1] <= 1:
+            raise InputError(
+                f"capability={self.capability!r}: give shares of the rating, one from -1 to 0 and "
+                "one from 0 to 1"
+            )
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,8 @@ from bcdse_opt.arrays import Floats
 from bcdse_opt.errors import EstimationError
 from bcdse_opt.studies.risk.operation import Operation
 
+Progress = Callable[[str, int, int], object]  # told the stage, what is done, and how much there is
+
 
 @dataclass(frozen=True)
 class Sampled:
@@ -18,12 +20,11 @@ class Sampled:
     sigma: Floats
     probabilities: Floats  # below and above, as two rows
     any_voltage: float  # the share of samples with some voltage outside its limits
+    count: int
     failed: int  # samples with no power flow, which the figures leave out
 
 
-def sample(
-    operation: Operation, count: int, seed: int, progress: Callable[[str, int, int], object] | None
-) -> Sampled:
+def sample(operation: Operation, count: int, seed: int, progress: Progress | None) -> Sampled:
     outlook, random = operation.outlook, np.random.default_rng(seed)
     outputs, generators, sources = outlook.outputs, outlook.generators, outlook.circuit.sources
     centre, start = outputs.quantities.values(operation.flow.state), operation.flow
@@ -55,4 +56,6 @@ def sample(
         raise EstimationError(f"none of the {count} samples has a power flow")
     first, second = sums[:2] / solved
     sigma = np.sqrt((second - first**2).clip(0))
-    return Sampled(centre + first, sigma, sums[2:] / solved, any_voltage / solved, count - solved)
+    return Sampled(
+        centre + first, sigma, sums[2:] / solved, any_voltage / solved, count, count - solved
+    )

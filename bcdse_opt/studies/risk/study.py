@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import pandas as pd
 
-from bcdse_opt.io.feeders.any_format import read_network
 from bcdse_opt.io.folders import FilePath
 from bcdse_opt.network.network import Network
 from bcdse_opt.studies.arguments import require_whole
 from bcdse_opt.studies.flow_result import timed
+from bcdse_opt.studies.risk.distribution import distribution
 from bcdse_opt.studies.risk.forecast import Forecast
-from bcdse_opt.studies.risk.mixture import distribution
+from bcdse_opt.studies.risk.generators import CAPABILITY
 from bcdse_opt.studies.risk.operation import Operation
 from bcdse_opt.studies.risk.outlook import make_outlook
 from bcdse_opt.studies.risk.outputs import Limits, Range
-from bcdse_opt.studies.risk.sampling import sample
-from bcdse_opt.studies.risk.settings import Settings, read_settings
+from bcdse_opt.studies.risk.sampling import Progress, sample
+from bcdse_opt.studies.risk.settings import Settings
+from bcdse_opt.studies.risk.settings_file import read_settings
 from bcdse_opt.studies.risk.tables import Risk, risk_of
 from bcdse_opt.threads import one_thread
 
@@ -31,9 +30,10 @@ def risk(
     voltage_limits: Range = (0.95, 1.05),
     kw_limits: Range | None = None,
     kvar_limits: Range | None = None,
+    capability: Range = CAPABILITY,
     samples: int = 0,
     seed: int = 0,
-    progress: Callable[[str, int, int], object] | None = None,
+    progress: Progress | None = None,
 ) -> Risk:
     """How likely each voltage, each current and the supply's power are to break their limits.
 
@@ -45,6 +45,7 @@ def risk(
             it starts from its present position, and with "fixed" it stays there.
         voltage_limits: in per unit.
         kw_limits, kvar_limits: on the power drawn from the supply.
+        capability: the range of a generator's Q over its rating, where the feeder gives none.
         samples: check the answer with so many full power flows, drawn from `seed`.
         progress: told the stage, the samples done and their number.
 
@@ -54,10 +55,8 @@ def risk(
     """
     require_whole("samples", samples, least=0)
     require_whole("seed", seed, least=0)
-    limits = Limits(voltage_limits, kw_limits, kvar_limits)
+    limits = Limits(voltage_limits, kw_limits, kvar_limits, capability)
     seconds: dict[str, float] = {}
-    with timed(seconds, "read"):
-        network = read_network(network)
     with one_thread():
         with timed(seconds, "prepare"):
             outlook = make_outlook(network, forecast or Forecast(), limits, regulators)
@@ -67,5 +66,5 @@ def risk(
             sampled = sample(operation, samples, seed, progress) if samples else None
         with timed(seconds, "risk"):
             result = risk_of(distribution(operation), sampled)
-    result.summary.update(samples=samples, seconds=seconds)
+    result.summary["seconds"] = seconds
     return result

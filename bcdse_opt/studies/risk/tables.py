@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -34,22 +33,35 @@ class Risk:
     def save(self, folder: FilePath) -> None:
         """Write the tables and summary.json, whole or not at all."""
         with new_folder(folder) as draft:
-            write_tables(self, draft)
+            for name, table in self.tables().items():
+                write_csv(table, draft / f"{name}.csv")
             write_summary(self.summary, draft)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {name: getattr(self, name) for name in TABLES}
+
+    def beyond(self, probability: float) -> dict[str, list[str]]:
+        """The buses, branches, generators and exchanges with a higher risk, the worst first."""
+        found = {}
+        for kind, table in (
+            ("buses", self.voltages),
+            ("branches", self.branches),
+            ("generators", self.generators),
+            ("exchange", self.exchange),
+        ):
+            risks = table.filter(regex="^probability").sum(axis=1).sort_values(ascending=False)
+            if names := table.iloc[:, 0][risks.index[risks > probability]].unique().tolist():
+                found[kind] = names
+        return found
 
     def __repr__(self) -> str:
         kinds = ("overvoltage", "undervoltage", "overload")
         return f"<Risk: {', '.join(f'{x} {chance(self.summary[x])}' for x in kinds)}>"
 
 
-def write_tables(risk: Risk, draft: Path) -> None:
-    for name in TABLES:
-        write_csv(getattr(risk, name), draft / f"{name}.csv")
-
-
 def risk_of(mixture: Mixture, sampled: Sampled | None = None) -> Risk:
     outlook, outputs = mixture.operation.outlook, mixture.outputs
-    below, above = chances = mixture.probabilities()
+    below, above = chances = mixture.probabilities
     sets = {"": (*mixture.moments, *chances)}
     if sampled:
         sets["sampled_"] = (sampled.mean, sampled.sigma, *sampled.probabilities)
@@ -86,6 +98,7 @@ def risk_of(mixture: Mixture, sampled: Sampled | None = None) -> Risk:
     if sampled:
         mine, gap = outputs.rows("voltages"), np.abs(sampled.probabilities - chances)
         summary["sampled"] = {
+            "count": sampled.count,
             "failed": sampled.failed,
             "any_voltage": float(sampled.any_voltage),
             "mean_gap_pu": float(np.abs(sampled.mean - mixture.moments[0])[mine].max()),
@@ -99,14 +112,8 @@ def risk_of(mixture: Mixture, sampled: Sampled | None = None) -> Risk:
 
 
 def _generators(mixture: Mixture) -> pd.DataFrame:
-    outlook, controllers = mixture.operation.outlook, mixture.operation.controllers
+    outlook = mixture.operation.outlook
     kw, kvar = (x * outlook.circuit.base_kva for x in (mixture.p, mixture.q))
-    low, high = controllers.limits(mixture.p)
-    asked, mine = controllers.unsensed(mixture.p), controllers.sensing
-    asked[:, mine] = controllers.asked(mixture.sensed[:, len(controllers.relays) :], asked[:, mine])
-    # A generator that holds a voltage is saturated when it stands at a limit.
-    slack = np.where(controllers.holds, -1e-4, 1e-6) * outlook.generators.rating
-    asked = np.where(controllers.holds, mixture.q, asked)
     columns = {
         "element": outlook.generators.names,
         "mean_kw": kw.mean(axis=0),
@@ -114,7 +121,7 @@ def _generators(mixture: Mixture) -> pd.DataFrame:
         "mean_kvar": kvar.mean(axis=0),
         "sigma_kvar": kvar.std(axis=0),
         "effort_kvar": np.abs(kvar).mean(axis=0),
-        "probability_saturated": ((asked < low - slack) | (asked > high + slack)).mean(axis=0),
+        "probability_saturated": mixture.saturated,
     }
     return pd.DataFrame(columns)
 
