@@ -32,7 +32,7 @@ class Samples:
         return (self.volts < low).mean().max(), (self.volts > high).mean().max()
 
 
-def with_pv(master, path, count, kva, seed, *more, irradiance=0.7):
+def with_pv(master, path, count, kva, seed, *more, irradiance=0.7, conn="wye"):
     """Write a master file with PV at `count` three-phase buses of the commonest such voltage."""
     truth = oracle.solve(master)
     buses = pd.Series(truth.base_volts).round()
@@ -42,7 +42,8 @@ def with_pv(master, path, count, kva, seed, *more, irradiance=0.7):
     for k, bus in enumerate(np.random.default_rng(seed).choice(buses.index, count, replace=False)):
         lines.append(
             f"New PVSystem.pv{k} bus1={bus} kv={buses[bus] * 3**0.5 / 1e3:.4g} kva={kva / count} "
-            f"pmpp={kva / count} irradiance={irradiance} pf=1 %cutin=0 %cutout=0"
+            f"pmpp={kva / count} irradiance={irradiance} pf=1 conn={conn} "
+            "%cutin=0 %cutout=0"
         )
     path.write_text("\n".join([*lines, "Set MaxControlIter=100", "Solve", ""]))
     return path
@@ -54,7 +55,7 @@ def load_rates(kw, own, total, count, random):
     squares, common = share @ share, 0.0
     if total is not None and own:
         own = min(own, total * np.sqrt((n - 1) / max(n * squares - 1, 1e-12)))
-        common = (total**2 - own**2 * squares) / (1 - squares)
+        common = (total**2 - own**2 * squares) / max(1 - squares, 1e-12)
     variance, axes = np.linalg.eigh(np.full((n, n), common) + (own**2 - common) * np.eye(n))
     return (1 + random.standard_normal((count, n)) * np.sqrt(variance.clip(0)) @ axes.T).clip(0)
 

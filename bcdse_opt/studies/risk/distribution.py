@@ -50,7 +50,7 @@ def _jumps_at_limit(mixture: Mixture, blurred: Blurred, side: int) -> Floats:
     by_jump = operation.by_power(
         sparse.csr_array((jump, (near, np.arange(len(near)))), (len(z), len(near)))
     )
-    z, voltage = z[near], middle.voltage[near]
+    z, voltage = z[near, None], middle.voltage[near]
     scale = sign / (blurred.sigma * models.rated)[near]
     sensing = sparse.diags_array(scale * np.conj(voltage) / np.abs(voltage)) @ models.sensing[near]
 
@@ -59,13 +59,15 @@ def _jumps_at_limit(mixture: Mixture, blurred: Blurred, side: int) -> Floats:
     for rows in batches(_most_moved(mixture, by_jump, distance)):
         with_state, with_rates, effects = mixture.covariances(rows)
         unit = with_state / sigma[rows]
-        correlation = (sensing @ (unit[::2] + 1j * unit[1::2])).real.clip(-1, 1)
-        moved, effect = correlation * distance[rows], (effects @ by_jump).T
-        # Close to its edge a load is stable either way, over a span as wide as its effect.
-        span = (effect * correlation**2).sum(axis=0) / sigma[rows]
-        jumped = ndtr((z[:, None] + moved) / np.sqrt(1 - correlation**2 + span**2 / 12 + 1e-9))
+        slope = (sensing @ (unit[::2] + 1j * unit[1::2])).real
+        moved, effect, shared = slope * distance[rows], (effects @ by_jump).T, (slope**2).clip(0, 1)
+        # Over a span as wide as its effect a load is stable either way, and stays as it was.
+        span = np.abs((effect * shared).sum(axis=0)) / sigma[rows]
+        spread = np.sqrt(1 - shared + span**2 / 12 + 1e-9)
+        stays, goes = (ndtr((z + moved + x * span / 2) / spread) for x in (1, -1))
+        jumped = ndtr(z) * stays + ndtr(-z) * goes
         rate = 1 + operation.outlook.load_of[near] @ with_rates * distance[rows] / sigma[rows]
-        blur = ndtr(z)[:, None] * rate + (np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))[:, None] * moved
+        blur = ndtr(z) * rate + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) * moved
         shifts[rows] = (effect * (jumped * rate - blur)).sum(axis=0)
     return shifts
 

@@ -61,6 +61,8 @@ class Mixture:
         """The mean and the sigma of these outputs at each point."""
         scores = self.scores[:count].T
         mean = self.value[rows, None] + self.forms[rows] @ self.directions @ scores
+        for row, losses in self._losses.items():
+            mean[rows == row] += losses[:count]
         variance = self.left[rows, None]
         if len(at := np.flatnonzero(rows >= self.currents.start)):
             mine, variance = rows[at] - self.currents.start, np.repeat(variance, count, axis=1)
@@ -95,7 +97,8 @@ class Mixture:
         """Each generator's chance of being asked too much, or of failing to hold its voltage."""
         controllers = self.operation.controllers
         low, high = controllers.limits(self.p)
-        slack = np.where(controllers.holds, -1e-4, 1e-3) * controllers.generators.rating
+        span = np.nan_to_num(high - low, posinf=0)
+        slack = np.where(controllers.holds, -1e-4 * span, 1e-3 * controllers.generators.rating)
         return ((self.asked < low - slack) | (self.asked > high + slack)).mean(axis=0)
 
     @cached_property
@@ -154,6 +157,19 @@ class Mixture:
         return change @ axes, operation.response(by[:, moved] @ (size[moved, None] * axes))
 
     @cached_property
+    def _losses(self) -> dict[int, Floats]:
+        """For the rows of the exchange: the losses that a tangent misses, at each point."""
+        circuit = self.operation.outlook.circuit
+        coils, first = circuit.coils, len(circuit.nodes)
+        currents = (self.directions[::2] + 1j * self.directions[1::2])[first : circuit.equations]
+        currents[: len(circuit.sources.phasor)] = 0  # the exchange is read beyond their impedance
+        series, turns = currents[: coils.first], coils.turns[:, None] * currents[coils.first :]
+        form = series.conj().T @ (circuit.impedance @ series)
+        form += turns.conj().T @ (coils.leakage @ turns)
+        kva = circuit.base_kva * (self.scores @ form * self.scores).sum(axis=1)
+        return dict(enumerate([kva.real, kva.imag], self.outputs.rows("exchange").start))
+
+    @cached_property
     def linear_moments(self) -> tuple[Floats, Floats]:
         slopes, centre = self.forms @ self.directions, self.scores.mean(axis=0)
         variance = self.left + (slopes @ self.spread * slopes).sum(axis=1)
@@ -163,6 +179,9 @@ class Mixture:
     def moments(self) -> tuple[Floats, Floats]:
         """The mean and the sigma of every output."""
         mean, sigma = (x.copy() for x in self.linear_moments)
+        for row in self._losses:
+            at_points = self.at_points(np.array([row]))[0]
+            mean[row], sigma[row] = at_points.mean(), np.sqrt(self.left[row] + at_points.var())
         slopes, turns = self.forms @ self.directions, self.across @ self.directions
         points, first = np.c_[self.scores, self._spare][:FEW_POINTS].T, self.currents.start
         for mine in batches(np.arange(self.across.shape[0])):

@@ -17,6 +17,7 @@ from bcdse_opt.studies.tune.linear import Linear
 SIDES = (("low", -1), ("high", 1))
 LEAST_SIGMA = 2e-3  # per unit, as the measure of a shortfall
 Q_SIGMA = 0.05  # likewise, for a generator's Q
+LEAST_RELIEF = 0.25  # sigmas: a limit out of reach that yields less would only hide the others
 IN_SERIES = 0.9  # the likeness of two currents' responses to the settings
 LEAST_Q = 5e-4  # of the rating: a capability of nothing would leave the model no room
 SET_POINT_RANGE = 0.05  # to either side of the recorded one
@@ -44,7 +45,9 @@ def ranked_limits(mixture: Mixture, linear: Linear, allowed: float) -> pd.DataFr
     table["family"] = table["kind"] + "_" + np.where(sign > 0, "high", "low")
     table["lever"] = effect.argmax(axis=1)
     kept = effect.sum(axis=1) > np.where(table["kind"] == "current", LEAST_EFFECT, 1e-3)
-    return given_up(table[kept], (beyond & (table["kind"] != "capability"))[kept], linear)
+    beyond &= table["kind"] != "capability"
+    kept &= ~beyond | (relief > LEAST_RELIEF) | (table["kind"] == "current")
+    return given_up(table[kept], beyond[kept], linear)
 
 
 def given_up(limits: pd.DataFrame, beyond: pd.Series | Bools, linear: Linear) -> pd.DataFrame:
@@ -113,7 +116,7 @@ def _of_q(mixture: Mixture, linear: Linear, allowed: float) -> list[pd.DataFrame
     for k, (side, sign) in enumerate(SIDES):
         risk = _left(allowed, (beyond[1 - k] > 2 * LEAST_Q).mean(axis=0))
         over = np.array([np.quantile(x, 1 - r) for x, r in zip(beyond[k].T, risk, strict=True)])
-        bound = sign * asked.mean(axis=0) - ndtri(risk) * asked.std(axis=0) - over
+        bound = sign * linear.mean[row] - ndtri(risk) * linear.sigma[row] - over
         bound = np.minimum(bound, sign * widest[k]).clip(LEAST_Q)
         columns = {"row": row, "z": -ndtri(risk), "bound": bound, "scale": Q_SIGMA}
         tables.append(pd.DataFrame(columns).assign(kind="capability", side=side, sign=sign))

@@ -55,7 +55,11 @@ def linearise(mixture: Mixture, tuned: Ints, banks: Ints) -> Linear:
     controls, relays = controllers.controls, controllers.relays
     count, rating = len(relays), outlook.generators.rating[tuned]
     sensor = count + np.searchsorted(controllers.sensing, tuned)
-    q, p, v = mixture.q[:, tuned] / rating, mixture.p[:, tuned] / rating, mixture.sensed[:, sensor]
+    q, p, v = (
+        mixture.asked[:, tuned] / rating,
+        mixture.p[:, tuned] / rating,
+        mixture.sensed[:, sensor],
+    )
     own, factors = np.c_[q, v, p, mixture.taps], _factors(np.c_[v, VOLTS_PER_POWER * p])
     forms, across, mean, sigma = _in_the_tail(mixture)
     slopes = forms @ (mixture.directions @ (mixture.scores.T @ factors / POINTS))

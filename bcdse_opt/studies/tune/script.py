@@ -7,6 +7,7 @@ from math import copysign, hypot
 
 import numpy as np
 
+from bcdse_opt.arrays import Floats
 from bcdse_opt.network.elements import Generator, TapChanger, Transformer, key
 from bcdse_opt.results.dss_commands import at, numbers, set_tap, switch_bank
 from bcdse_opt.studies.risk.operation import Operation
@@ -58,49 +59,47 @@ def _relay(transformer: Transformer, changer: TapChanger, volts: float) -> str:
 
 
 def _generators(operation: Operation) -> Iterator[str]:
+    circuit, controllers = operation.outlook.circuit, operation.controllers
+    generators, count = controllers.generators, len(controllers.relays)
+    # The share of its step that each control takes, so that all together do not overshoot.
+    slopes = np.array([law.steepest for law in controllers.laws]) * generators.rating
+    loop_gain = np.abs(operation.gain[count:, count:]) @ slopes[controllers.sensing]
+    step = 1 / (1 + loop_gain.max(initial=0))
+    rated = operation.newton.loads.rated * circuit.nodes.volts[circuit.injections.start]
+    volts, sizes = rated @ generators.shares, np.vstack([generators.rating, generators.q_range])
+    for k in np.flatnonzero(controllers.is_set):
+        law, kva = controllers.laws[k], sizes[:, k] * circuit.base_kva
+        yield from _law(generators.devices[k], law, volts[k], kva, step)
+
+
+def _law(device: Generator, law: Law, volts: float, kva: Floats, step: float) -> Iterator[str]:
     """OpenDSS gives an inverter a power factor or a curve, and a Generator no curve at all.
 
     Where one element cannot follow the law, an inverter with no panels takes the curve beside it.
     """
-    outlook, controllers = operation.outlook, operation.controllers
-    generators, count = outlook.generators, len(controllers.relays)
-    # The share of its step that each control takes, so that all together do not overshoot.
-    loop = np.array([law.steepest for law in controllers.laws]) * generators.rating
-    loop = np.abs(operation.gain[count:, count:]) @ loop[controllers.sensing]
-    step = 1 / (1 + loop.max(initial=0))
-    for k in np.flatnonzero(controllers.is_set):
-        device, law = generators.devices[k], controllers.laws[k]
-        rating, low, high = (
-            outlook.circuit.base_kva * np.r_[generators.rating[k], generators.q_range[:, k]]
-        )
-        name, most = key(device), max(-low, high)
-        rated = (
-            outlook.newton.loads.rated
-            * outlook.circuit.nodes.volts[outlook.circuit.injections.start]
-        )
-        volts = rated @ generators.shares[:, [k]].toarray()[:, 0]
-        pf = copysign(1 / hypot(1, law.beta), law.beta)
-        if device.kind == "generator":
-            yield f"Edit {name} pf={pf:.10g}"
-        else:
-            yield f"Edit {name} pf={pf:.10g} kvarMax={most:g} kvarMaxAbs={most:g}"
-        if not (law.alpha or law.q0):
-            continue
-        if law.beta or device.kind == "generator":
-            name = f"pvsystem.{device.name}_var"
-            yield (
-                f"New {name} {_connection(device, volts)} kva={rating:g} pmpp=1e-6 %cutin=0 "
-                f"%cutout=0 vminpu=0.5 vmaxpu=1.5 kvarMax={most:g} kvarMaxAbs={most:g}"
-            )
-        v, q = _corners(law, low / rating, high / rating)
-        label = f"tuned_{device.kind}_{device.name}"
-        yield f"New XYCurve.{label} npts={len(v)} xarray={numbers(v)} yarray={numbers(q * rating / most)}"
+    name, (rating, low, high) = key(device), kva
+    yield f"Edit {name} pf={copysign(1 / hypot(1, law.beta), law.beta):.10g}"
+    if not (law.alpha or law.q0):
+        return
+    if law.beta or device.kind == "generator":
+        name = f"pvsystem.{device.name}_var"
         yield (
-            f"New InvControl.{label} DERList=[{name}] mode=voltvar vvc_curve1={label} "
-            f"RefReactivePower=varmax deltaQ_factor={step:.2g} VarChangeTolerance=0.001 "
-            f"monBus=[{' '.join(at(device.bus, filter(None, x)) for x in device.branches)}] "
-            f"monBusesVbase={numbers([volts] * len(device.branches))} EventLog=no"
+            f"New {name} {_connection(device, volts)} kva={rating:g} pmpp=1e-6 %cutin=0 %cutout=0 "
+            "vminpu=0.5 vmaxpu=1.5"
         )
+        low, high = low - abs(law.beta) * rating, high + abs(law.beta) * rating
+    label, most = f"tuned_{device.kind}_{device.name}", min(max(-low, high), rating)
+    reached = [1 + (q / rating - law.q0) / law.alpha for q in (low, high) if law.alpha]
+    v = np.unique(np.clip([*V_RANGE, *reached], *V_RANGE))
+    q = np.clip(rating * (law.alpha * (v - 1) + law.q0), low, high) / most
+    yield f"Edit {name} kvarMax={most:g} kvarMaxAbs={most:g}"
+    yield f"New XYCurve.{label} npts={len(v)} xarray={numbers(v)} yarray={numbers(q)}"
+    yield (
+        f"New InvControl.{label} DERList=[{name}] mode=voltvar vvc_curve1={label} "
+        f"RefReactivePower=varmax deltaQ_factor={step:.2g} VarChangeTolerance=0.001 "
+        f"monBus=[{' '.join(at(device.bus, filter(None, x)) for x in device.branches)}] "
+        f"monBusesVbase={numbers([volts] * len(device.branches))} EventLog=no"
+    )
 
 
 def _connection(device: Generator, volts: float) -> str:
@@ -111,10 +110,3 @@ def _connection(device: Generator, volts: float) -> str:
     return (
         f"bus1={at(device.bus, nodes)} phases={count} conn={'wye' if wye else 'delta'} kv={kv:.10g}"
     )
-
-
-def _corners(law: Law, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
-    """The line of the law, cut off at the capability."""
-    reached = [1 + (q - law.q0) / law.alpha for q in (low, high) if law.alpha]
-    v = np.unique(np.clip([*V_RANGE, *reached], *V_RANGE))
-    return v, np.clip(law.alpha * (v - 1) + law.q0, low, high)
