@@ -52,8 +52,11 @@ VoltageLimits = Annotated[tuple[float, float], _range("In per unit.")]
 Exchange = Annotated[tuple[float, float] | None, _range("On what the source supplies.")]
 Capability = Annotated[tuple[float, float], _range("Q over rating, if the feeder gives none.")]
 Regulators = Annotated[
-    Literal["band", "present", "fixed"],
-    typer.Option(help="Taps start anywhere in their band, start where they are, or stay there."),
+    Literal["band", "present", "fixed"] | None,
+    typer.Option(
+        help="Taps start anywhere in their band, start where they are, or stay there. "
+        "The default is band, or present with METERS."
+    ),
 ]
 Samples = Annotated[int, typer.Option(metavar="N", help="Check with so many full power flows.")]
 
@@ -67,7 +70,7 @@ def risk(
     settings: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Set points, banks and laws of Q.")
     ] = None,
-    regulators: Regulators = "band",
+    regulators: Regulators = None,
     samples: Samples = 0,
     seed: Seed = 0,
     load_pct: LoadPct = 50.0,
@@ -118,7 +121,7 @@ def tune(
         Path | None,
         typer.Option("--model", metavar="FILE.py", help="Call edit(model) on the tuning model."),
     ] = None,
-    regulators: Regulators = "band",
+    regulators: Regulators = None,
     samples: Samples = 0,
     seed: Seed = 0,
     load_pct: LoadPct = 50.0,

@@ -41,6 +41,7 @@ class Flow:
     closed: Bools
     history: tuple[tuple[float, float], ...] = ()  # each iteration's mismatch and step
     failure: str = ""
+    offset: Complexes | float = 0.0  # added to the equations: an error in the circuit's own data
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ class Newton:
         values = laws.values(circuit, state[circuit.taps.state].real, flow.closed)
         mismatch = total(laws.row, values * state[laws.column], circuit.phasors)
         mismatch[self._fed] = state[self._fed] - draw.admittance(flow.power) * draw.voltage
-        return mismatch
+        return mismatch + flow.offset
 
     def _step(self, flow: Flow, mismatch: Complexes, acting: Bools, origin: Floats) -> float:
         """Take one step in place, and return its length."""

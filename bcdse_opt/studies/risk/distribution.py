@@ -61,8 +61,9 @@ def _jumps_at_limit(mixture: Mixture, blurred: Blurred, side: int) -> Floats:
         unit = with_state / sigma[rows]
         slope = (sensing @ (unit[::2] + 1j * unit[1::2])).real
         moved, effect, shared = slope * distance[rows], (effects @ by_jump).T, (slope**2).clip(0, 1)
-        # Over a span as wide as its effect a load is stable either way, and stays as it was.
-        span = np.abs((effect * shared).sum(axis=0)) / sigma[rows]
+        # Near its edge a load is stable either way, and stays as it was. That span lies between
+        # its own effect and that of all the loads that jump with it.
+        span = np.sqrt(np.abs(effect * (effect * shared).sum(axis=0))) / sigma[rows]
         spread = np.sqrt(1 - shared + span**2 / 12 + 1e-9)
         stays, goes = (ndtr((z + moved + x * span / 2) / spread) for x in (1, -1))
         jumped = ndtr(z) * stays + ndtr(-z) * goes

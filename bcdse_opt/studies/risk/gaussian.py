@@ -1,4 +1,4 @@
-"""The Gaussian doubt in the state while no controller acts: from the loads and the supply."""
+"""The Gaussian doubt in the state while no controller acts: loads, supply and estimate."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ class Gaussian:
 
     def __init__(self, operation: Operation) -> None:
         self.operation, outlook = operation, operation.outlook
+        self._estimate = outlook.start.covariance
         _, own, shared = outlook.loads.moments()
         by_load = operation.by_power(sparse.diags_array(outlook.flow.power) @ outlook.load_of)
         self._own = by_load * np.sqrt(own)
@@ -25,11 +26,17 @@ class Gaussian:
 
     def variances(self, forms: sparse.csr_array) -> Floats:
         """Of each row's product with the state."""
-        return (self._own_variances(forms) + (forms @ self._common) ** 2 @ self._weight).clip(0)
+        variance = self._own_variances(forms) + (forms @ self._common) ** 2 @ self._weight
+        if self._estimate is not None:
+            variance += self._estimate.variances(forms)
+        return variance.clip(0)
 
     def with_state(self, forms: sparse.csr_array, effects: Floats) -> Floats:
         """The covariance of the state with each form. `effects` is `Operation.effects(forms)`."""
         own = self.operation.response(self._own @ (effects @ self._own).T)
+        if self._estimate is not None:
+            for k in range(forms.shape[0]):
+                own[:, k] += self._estimate.state_response(forms[[k]].toarray()[0])
         return own + self._common @ (forms @ self._common * self._weight).T
 
     def with_rates(self, effects: Floats) -> Floats:
@@ -55,6 +62,7 @@ class Gaussian:
             (errors, errors),
             (np.r_[group, load_group], group),
             np.where(np.arange(size) < 2 * len(circuit.nodes), KIRCHHOFF, OTHER),
+            shared=np.zeros(0, int),
         )
         scale = np.r_[np.full(size, TYPICAL), np.ones(loads)]
         factor = augmented.factor(laws.data, np.ones(loads), np.zeros(size), scale, group >= 0)

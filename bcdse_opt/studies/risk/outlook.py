@@ -7,26 +7,24 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from bcdse_opt.arrays import Bools, Labels
+from bcdse_opt.arrays import Labels
 from bcdse_opt.errors import InputError
-from bcdse_opt.io.feeders.any_format import read_network
-from bcdse_opt.io.folders import FilePath
-from bcdse_opt.network.building import build_circuit
 from bcdse_opt.network.circuit import Circuit
 from bcdse_opt.network.equations import build_equations
-from bcdse_opt.network.network import Network
 from bcdse_opt.powerflow.newton import Flow, Newton
-from bcdse_opt.powerflow.tap_control import follow, nominal_flow, settle
+from bcdse_opt.powerflow.tap_control import follow, settle
 from bcdse_opt.studies.flow_result import control_warnings
 from bcdse_opt.studies.risk.forecast import Forecast, LoadErrors, load_errors
 from bcdse_opt.studies.risk.generators import Generators, find_generators
 from bcdse_opt.studies.risk.outputs import Limits, Outputs, find_outputs
+from bcdse_opt.studies.risk.start import Start
 
 REGULATORS = ("band", "present", "fixed")
 
 
 @dataclass(frozen=True)
 class Outlook:
+    start: Start
     newton: Newton
     flow: Flow  # solved at the forecast itself, with the feeder's own settings
     forecast: Forecast
@@ -45,10 +43,6 @@ class Outlook:
     def bank_names(self) -> Labels:
         return self.circuit.names[self.circuit.first_bank : self.circuit.first_injector]
 
-    @property
-    def recorded_banks(self) -> Bools:
-        return self.circuit.closed
-
     def settable(self) -> dict[str, set[str]]:
         """Each element that has settings, and the columns that hold them."""
         controls, live = self.newton.controls, np.unique(self.newton.laws.bank)
@@ -60,18 +54,18 @@ class Outlook:
 
 
 def make_outlook(
-    network: Network | FilePath, forecast: Forecast, limits: Limits, regulators: str
+    start: Start, forecast: Forecast, limits: Limits, regulators: str | None
 ) -> Outlook:
+    if regulators is None:
+        regulators = "band" if start.covariance is None else "present"
     if regulators not in REGULATORS:
         raise InputError(f"regulators={regulators!r}: choose from {', '.join(REGULATORS)}")
-    circuit = build_circuit(read_network(network))
+    circuit = start.circuit
     newton = Newton(circuit, build_equations(circuit), reuse=True)
-    flow = settle(
-        newton, nominal_flow(circuit), "integer" if regulators == "band" else "fixed"
-    ).flow
+    flow = settle(newton, start.flow, "integer" if regulators == "band" else "fixed").flow
     if regulators == "present":
         flow = follow(newton, flow)
-    notes = [*circuit.notes, *control_warnings(newton, flow, regulators != "fixed")]
+    notes = [*start.notes, *control_warnings(newton, flow, regulators != "fixed")]
 
     injections = circuit.injections
     drawn = (injections.sign > 0) & circuit.live[circuit.injection_states] & (flow.power != 0)
@@ -88,5 +82,5 @@ def make_outlook(
     outputs = find_outputs(circuit, flow.state, limits)
     notes += generators.notes
     return Outlook(
-        newton, flow, forecast, regulators, loads, load_of, generators, outputs, tuple(notes)
+        start, newton, flow, forecast, regulators, loads, load_of, generators, outputs, tuple(notes)
     )

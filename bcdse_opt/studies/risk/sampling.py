@@ -39,8 +39,10 @@ def sample(operation: Operation, count: int, seed: int, progress: Progress | Non
         error = random.normal(0, outlook.forecast.supply_pct / 100)
         state[sources.magnitude] = operation.flow.state[sources.magnitude] + error
         p = generators.outputs(random.standard_normal(2), random.standard_normal(len(generators)))
+        doubt = outlook.start.draw_error(random)[: operation.matrix.shape[1]]
+        offset = -(operation.matrix @ doubt).view(complex)
         try:
-            flow = operation.settle(replace(start, state=state, power=power), p)
+            flow = operation.settle(replace(start, state=state, power=power, offset=offset), p)
         except EstimationError:
             continue
         if outlook.regulators == "band":

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import pandas as pd
 
 from bcdse_opt.io.folders import FilePath
@@ -17,16 +20,19 @@ from bcdse_opt.studies.risk.outputs import Limits, Range
 from bcdse_opt.studies.risk.sampling import Progress, sample
 from bcdse_opt.studies.risk.settings import Settings
 from bcdse_opt.studies.risk.settings_file import read_settings
+from bcdse_opt.studies.risk.start import Meters, make_start
 from bcdse_opt.studies.risk.tables import Risk, risk_of
 from bcdse_opt.threads import one_thread
 
 
 def risk(
     network: Network | FilePath,
+    meters: Meters | None = None,
     *,
+    estimation: Mapping[str, Any] | None = None,
     forecast: Forecast | None = None,
     settings: FilePath | pd.DataFrame | None = None,
-    regulators: str = "band",
+    regulators: str | None = None,
     voltage_limits: Range = (0.95, 1.05),
     kw_limits: Range | None = None,
     kvar_limits: Range | None = None,
@@ -39,10 +45,13 @@ def risk(
 
     Args:
         network: a `Network` or a path.
+        meters: one snapshot. The study is then about its estimate, with that estimate's doubt.
+        estimation: options for that estimate, as `estimate` takes them.
         forecast: the errors to allow for; by default those of a day-ahead forecast.
         settings: set points, bank states and laws of reactive power, in the table of `tune`.
         regulators: with "band" a tap starts wherever earlier errors have left it, with "present"
-            it starts from its present position, and with "fixed" it stays there.
+            it starts from its present position, and with "fixed" it stays there. The default is
+            "band", or "present" about an estimate.
         voltage_limits: in per unit.
         kw_limits, kvar_limits: on the power drawn from the supply.
         capability: the range of a generator's Q over its rating, where the feeder gives none.
@@ -59,7 +68,8 @@ def risk(
     seconds: dict[str, float] = {}
     with one_thread():
         with timed(seconds, "prepare"):
-            outlook = make_outlook(network, forecast or Forecast(), limits, regulators)
+            start = make_start(network, meters, estimation or {})
+            outlook = make_outlook(start, forecast or Forecast(), limits, regulators)
             chosen = Settings() if settings is None else read_settings(settings, outlook.settable())
             operation = Operation(outlook, chosen)
         with timed(seconds, "samples"):

@@ -91,6 +91,7 @@ def risk_of(mixture: Mixture, sampled: Sampled | None = None) -> Risk:
         "saturation": float(generators["probability_saturated"].to_numpy().max(initial=0)),
         "effort_kvar": float(generators["effort_kvar"].sum()),
         "voltage_limits": [float(outputs.low[0]), float(outputs.high[0])],
+        "about": "nominal" if outlook.start.covariance is None else "estimate",
         "regulators": outlook.regulators,
         "forecast": asdict(outlook.forecast),
         "warnings": list(outlook.notes),

@@ -18,7 +18,7 @@ V_RANGE = (0.5, 1.5)  # per unit: the ends of a volt-var curve
 
 def settings_script(operation: Operation) -> str:
     outlook, closed = operation.outlook, operation.flow.closed
-    switched = np.flatnonzero(closed != outlook.recorded_banks)
+    switched = np.flatnonzero(closed != outlook.start.recorded_banks)
     lines = [
         "! Volt/var settings from bcdse tune. Run this after the feeder's master file.",
         *(f"BatchEdit {kind}Control..* enabled=no" for kind in ("Reg", "Cap", "Inv", "Exp")),

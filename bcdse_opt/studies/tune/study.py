@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +23,7 @@ from bcdse_opt.studies.risk.outlook import make_outlook
 from bcdse_opt.studies.risk.outputs import Limits, Range
 from bcdse_opt.studies.risk.sampling import Progress, sample
 from bcdse_opt.studies.risk.settings import Settings
+from bcdse_opt.studies.risk.start import Meters, make_start
 from bcdse_opt.studies.risk.tables import Risk, risk_of
 from bcdse_opt.studies.tune.model import LAWS
 from bcdse_opt.studies.tune.rounds import best_settings
@@ -59,12 +60,14 @@ class Tuning:
 
 def tune(
     network: Network | FilePath,
+    meters: Meters | None = None,
     *,
+    estimation: Mapping[str, Any] | None = None,
     confidence: float = 0.95,
     law: str = "volt-var",
     edit: Callable[[Any], object] | None = None,
     forecast: Forecast | None = None,
-    regulators: str = "band",
+    regulators: str | None = None,
     voltage_limits: Range = (0.95, 1.05),
     kvar_limits: Range | None = None,
     capability: Range = CAPABILITY,
@@ -97,7 +100,8 @@ def tune(
     seconds: dict[str, float] = {}
     with one_thread():
         with timed(seconds, "prepare"):
-            outlook = make_outlook(network, forecast or Forecast(), limits, regulators)
+            start = make_start(network, meters, estimation or {})
+            outlook = make_outlook(start, forecast or Forecast(), limits, regulators)
             present = Operation(outlook, Settings())
             before = risk_of(distribution(present))
         with timed(seconds, "tune"):
