@@ -18,6 +18,7 @@ from bcdse_opt.results.rebuilding import Rebuilt, rebuild
 
 STATE = "state.dss"
 WIDEST_GAP = 2e-4  # per unit
+UNEVEN = 2e-4  # per unit of susceptance over all lines; a voltage moves by a fraction of that
 BALANCED = 1e-6  # per unit
 CONTROLS = (
     *("RegControl", "CapControl", "SwtControl", "InvControl", "ExpControl"),
@@ -74,36 +75,41 @@ def _ends(line: Line) -> tuple[str, str]:
 
 
 def _impedances(known: Rebuilt) -> Iterator[str]:
-    """In ohms and siemens, which need neither a line's unit of length nor the frequency."""
-    circuit, first = known.circuit, len(known.circuit.network.sources)
-    fitted = {k: circuit.network.lines[k - first] for k in np.flatnonzero(known.factors != 1)}
-    floating = set(circuit.ports.element[circuit.ungrounded[circuit.ports.node]])
-    for element, line in fitted.items():
-        yield from _charging(line, element in floating)
-    if fitted:
-        yield "BuildY"  # or OpenDSS would work out the matrices below afresh from the sequences
-    for element, line in fitted.items():
-        z = known.factors[element] * np.array(line.z_ohms)
+    """In ohms and siemens, which need neither a line's unit of length nor the frequency.
+
+    OpenDSS takes siemens only by sequence, which evens the charging out among the phases. Where
+    that would show, the charging becomes a reactor at each end.
+    """
+    circuit, ports = known.circuit, known.circuit.ports
+    fitted = np.flatnonzero(known.factors != 1)
+    lines = [circuit.network.lines[k] for k in fitted - len(circuit.network.sources)]
+    charging = [np.imag(line.y_siemens or 0 * np.array(line.z_ohms)) for line in lines]
+    node = ports.node[np.searchsorted(ports.element, fitted)]
+    uneven = np.array([np.abs(b - _evened(b)).max() for b in charging])
+    uneven = uneven * circuit.nodes.volts[node] / circuit.amperes[node]
+    order = np.argsort(uneven)
+    shows = circuit.ungrounded[node] & (uneven > 1e-12)  # nothing else may tie it to ground
+    shows[order] |= np.cumsum(uneven[order]) > UNEVEN
+    for line, b, apart in zip(lines, charging, shows, strict=True):
+        for terminal, bus in enumerate(_ends(line) * int(apart), 1):
+            yield (
+                f"New Reactor.{line.name}_charging{terminal} bus1={bus} phases={len(b)} "
+                f"rmatrix={_matrix(0 * b)} xmatrix={_matrix(-2 * np.linalg.inv(b))}"
+            )
+        own, mutual, *_ = *(1e6 * (not apart) * _evened(b)[0]), 0
+        siemens = f"b1={own - mutual:.8g} b0={own + 2 * mutual:.8g}"
+        yield f"Edit {key(line)} r1=1 {siemens} length=1 units=none"
+    if lines:
+        yield "_SolveDirect"  # until a solve, the sequences would override the matrices below
+    for line, factor in zip(lines, known.factors[fitted], strict=True):
+        z = factor * np.array(line.z_ohms)
         yield f"Edit {key(line)} rmatrix={_matrix(z.real)} xmatrix={_matrix(z.imag)}"
 
 
-def _charging(line: Line, floats: bool) -> Iterator[str]:
-    """OpenDSS takes siemens only by sequence, which evens the charging out among the phases.
-
-    That matters only where nothing else ties a section to ground. There it becomes two reactors.
-    """
-    count = len(line.z_ohms)
-    b = np.array(line.y_siemens).imag if line.y_siemens else np.zeros((count, count))
-    own, mutual = b.diagonal().mean(), (b.sum() - b.trace()) / max(count * (count - 1), 1)
-    if floats and np.abs(b - mutual - (own - mutual) * np.eye(count)).max() > 1e-6 * own:
-        for terminal, bus in enumerate(_ends(line), 1):
-            yield (
-                f"New Reactor.{line.name}_charging{terminal} bus1={bus} phases={count} "
-                f"rmatrix={_matrix(0 * b)} xmatrix={_matrix(-2 * np.linalg.inv(b))}"
-            )
-        own = mutual = 0.0
-    b1, b0 = 1e6 * (own - mutual), 1e6 * (own + 2 * mutual)
-    yield f"Edit {key(line)} r1=1 b1={b1:.8g} b0={b0:.8g} length=1 units=none"
+def _evened(matrix: Floats) -> Floats:
+    count = len(matrix)
+    mutual = (matrix.sum() - matrix.trace()) / max(count * (count - 1), 1)
+    return np.where(np.eye(count), matrix.trace() / count, mutual)
 
 
 def _matrix(values: Floats) -> str:
