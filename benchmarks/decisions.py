@@ -1,4 +1,4 @@
-"""`risk` and `tune` against Monte Carlo in OpenDSS, on public feeders with PV added.
+"""`state.dss`, `risk` and `tune` against OpenDSS, on the public feeders.
 
 python benchmarks/decisions.py [SEED]
 """
@@ -13,17 +13,21 @@ from common import hardware, public_feeder
 import bcdse_opt as bo
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from opendss_samples import draw, gaps, least_fixed_factor, with_pv
+from cases import MASTERS
+from opendss_samples import draw, gap_of_state, gaps, least_fixed_factor, with_pv
 
 SAMPLES = 2000
 IEEE_123, CKT5 = "123Bus/IEEE123Master.dss", "ckt5/Master_ckt5.dss"
 # Master file, PV systems, their total kVA, and changes to the feeder.
 RISK_CASES = {"IEEE 123": (IEEE_123, 8, 4000), "ckt5": (CKT5, 12, 9000)}
-LIGHT = ("BatchEdit Line..* normamps=1000", "Set LoadMult=0.5")
+# Light load and strong lines, so that voltage is what limits the PV.
+LIGHT = ("BatchEdit Line..* normamps=1000", "BatchEdit Capacitor..* enabled=no")
+HALF, HIGH = "Set LoadMult=0.5", "Vsource.source.pu=1.04"
+NO_RELAYS, HIGH_RELAYS = "BatchEdit RegControl..* enabled=no", "BatchEdit RegControl..* vreg=124.5"
 TUNE_CASES = {
-    "IEEE 123, taps fixed": ("fixed", IEEE_123, 8, 5000, *LIGHT),
-    "IEEE 123": ("band", IEEE_123, 8, 5000, *LIGHT),
-    "ckt5": ("band", CKT5, 12, 9000, "Vsource.source.pu=1.03", "Set LoadMult=0.4"),
+    "IEEE 123, laws alone": (IEEE_123, 8, 6000, *LIGHT, HALF, NO_RELAYS, HIGH),
+    "IEEE 123, with set points": (IEEE_123, 8, 6000, *LIGHT, HALF, HIGH_RELAYS),
+    "ckt5, laws alone": (CKT5, 12, 14000, *LIGHT, "Set LoadMult=0.3", HIGH),
 }
 
 
@@ -47,15 +51,24 @@ def compare_risk(folder, seed):
         )
 
 
+def compare_states(folder, seed):
+    print("| Feeder | OpenDSS with state.dss against the estimate, pu |")
+    for master in (*MASTERS, "123Bus/IEEE123Ties.dss", "Iowa240/Master.dss"):
+        network = bo.read_network(public_feeder(master))
+        result = bo.estimate(network, bo.simulate(network, seed=seed).meters, solver="hachtel")
+        gap = gap_of_state(result, public_feeder(master), folder)[0]
+        print(f"| {master} | {gap:.0e} |", flush=True)
+
+
 def compare_tuning(folder, seed):
     print(
         "| Feeder | Overvoltage before | After | Undervoltage | kvar | Fixed factor's | Seconds |"
     )
-    for name, (regulators, master, count, kva, *more) in TUNE_CASES.items():
+    for name, (master, count, kva, *more) in TUNE_CASES.items():
         path = with_pv(public_feeder(master), folder / "feeder.dss", count, kva, seed, *more)
-        tuned, seconds = timed(bo.tune, bo.read_network(path), regulators=regulators)
+        tuned, seconds = timed(bo.tune, bo.read_network(path))
         tuned.save(folder / "tuned")
-        fresh = {"count": SAMPLES, "seed": seed + 1, "regulators": regulators}
+        fresh = {"count": SAMPLES, "seed": seed + 1}
         before = draw(path, **fresh)
         after = draw(path, f'Redirect "{folder}/tuned/settings.dss"', **fresh)
         pf, rival = least_fixed_factor(path, **fresh | {"count": SAMPLES // 4})
@@ -70,5 +83,5 @@ def compare_tuning(folder, seed):
 if __name__ == "__main__":
     print(hardware())
     with tempfile.TemporaryDirectory() as scratch:
-        for compare in (compare_risk, compare_tuning):
+        for compare in (compare_states, compare_risk, compare_tuning):
             compare(Path(scratch), int(sys.argv[1]) if sys.argv[1:] else 1)

@@ -11,7 +11,7 @@ named in `held`, where they take the place of the equation for Q. All other read
 
 A feeder has fewer meters than his grid, hence two departures. A node with an unread branch keeps
 its assumed load, since on a radial feeder the sum may not depend on that load at all. And while any
-load is only assumed, the source keeps its own equations, and those loads share the slack.
+load is only assumed, the voltages and powers that enter no sum count too, and correct those loads.
 """
 
 from collections import defaultdict
@@ -29,31 +29,30 @@ def edit(model, held=()):
     meters, held = table[table.origin == "meter"], {str(bus).lower() for bus in held}
     powers = table[table.kind.isin(list(PARTS)) & ~(table.bus.isin(held) & (table.kind == "q"))]
     sources = {x.bus for x in feeder.sources}
-    at_source, flows = powers.bus.isin(sources), powers[powers.bus.isna()]
+    flows = powers[powers.bus.isna()]
     read, assumed = (powers[powers.bus.notna() & (powers.origin == x)] for x in ("meter", "pseudo"))
 
+    summed = set()
     for (bus, kind), rows in assumed.groupby(["bus", "kind"]):
-        for phase in add_balances(model, feeder, flows, bus, kind):
+        for phase, terms in add_balances(model, feeder, flows, bus, kind).items():
+            summed.update(row.Index for _, row in terms)
             if len(alone := rows.index[rows.phase == phase]) == 1:
                 assumed = assumed.drop(alone)
-    if assumed.empty:
-        read = read[~at_source[read.index]]
-    for bus, kind in [(bus, kind) for bus in sorted(sources) for kind in PARTS]:
-        if len(assumed) and not ((read.bus == bus) & (read.kind == kind)).any():
-            add_balances(model, feeder, flows, bus, kind)
 
     regulators = [t for t in feeder.transformers if any(tap.automatic for tap in t.taps)]
     holding = sources | held | {w.bus for t in regulators for w in t.windings[1:]}
     voltmeters = meters[meters.kind == "v"]
     counted = voltmeters[voltmeters.element.isin([f"bus.{bus}" for bus in holding])]
-    kept = {*read.index, *assumed.index, *(counted if len(counted) else voltmeters).index}
+    kept = {*read.index[~read.bus.isin(sources)], *(counted if len(counted) else voltmeters).index}
+    if len(assumed):
+        kept |= {*assumed.index, *read.index, *voltmeters.index, *flows.index.difference(summed)}
     for name in table.index[table.origin.isin(["meter", "pseudo"]) & (table.kind != "tap")]:
         if name not in kept:
             model.measurement[name].deactivate()
 
 
 def add_balances(model, feeder, flows, bus, kind):
-    """One equation for each phase on which every branch of the bus is read. Returns the phases."""
+    """One equation for each phase on which every branch of the bus is read. Returns their terms."""
     ends = {f"{x.kind}.{x.name}": (x.from_bus, x.to_bus) for x in feeder.lines if x.enabled}
     ends |= {f"{x.kind}.{x.name}": [w.bus for w in x.windings] for x in feeder.transformers}
     branches, found = {name for name in ends if bus in ends[name]}, defaultdict(list)
@@ -74,4 +73,4 @@ def add_balances(model, feeder, flows, bus, kind):
             element=f"bus.{bus}",
             phase=phase,
         )
-    return list(found)
+    return found

@@ -149,6 +149,15 @@ def gaps(risk, samples):
     }
 
 
+def gap_of_state(result, master, folder):
+    """The largest per-unit gap between a result and OpenDSS with its state.dss, and that truth."""
+    truth = oracle.solve(master, f'Redirect "{result.export_dss(folder / "state.dss")}"')
+    live = result.voltages.query("energised and phase in ['a', 'b', 'c']")
+    ours = live.v_volts * np.exp(1j * np.radians(live.angle_deg))
+    theirs = [truth.voltages[x.bus, 1 + "abc".index(x.phase)] for x in live.itertuples()]
+    return (abs(ours - theirs) * live.v_pu / live.v_volts).max(), truth
+
+
 def _set(dss, loads, outputs, sources):
     for load, (kw, kvar) in zip(dss.Loads, loads, strict=True):
         load.kW(kw)

@@ -183,7 +183,9 @@ def _forecast(given: dict[str, Any]) -> "Forecast":
     from bcdse_opt.studies.risk.forecast import Forecast
 
     errors = {field.name: given[field.name] for field in fields(Forecast)}
-    return Forecast(**errors | ({"total_pct": None} if given["independent_loads"] else {}))
+    if given["independent_loads"]:
+        errors["total_pct"] = None
+    return Forecast(**errors)
 
 
 def _show_risks(risks: "dict[str, Risk]") -> None:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
 from bcdse_opt.arrays import Complexes, Floats
 from bcdse_opt.errors import EstimationError
+from bcdse_opt.io.folders import FilePath, writing
 from bcdse_opt.network.changes import is_switch
 from bcdse_opt.network.conditioning import DEAD
 from bcdse_opt.network.elements import Line, Load, Source, key
@@ -24,6 +26,14 @@ CONTROLS = (
     *("RegControl", "CapControl", "SwtControl", "InvControl", "ExpControl"),
     *("StorageController", "GenDispatcher"),
 )
+
+
+def write_state(result: Tables, path: FilePath) -> Path:
+    script, file = state_script(result), Path(path).expanduser()
+    with writing(path):
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(script, encoding="utf-8")
+    return file
 
 
 def state_script(result: Tables) -> str:
@@ -96,7 +106,7 @@ def _impedances(known: Rebuilt) -> Iterator[str]:
                 f"New Reactor.{line.name}_charging{terminal} bus1={bus} phases={len(b)} "
                 f"rmatrix={_matrix(0 * b)} xmatrix={_matrix(-2 * np.linalg.inv(b))}"
             )
-        own, mutual, *_ = *(1e6 * (not apart) * _evened(b)[0]), 0
+        own, mutual = 1e6 * (not apart) * np.r_[_evened(b)[0], 0][:2]
         siemens = f"b1={own - mutual:.8g} b0={own + 2 * mutual:.8g}"
         yield f"Edit {key(line)} r1=1 {siemens} length=1 units=none"
     if lines:

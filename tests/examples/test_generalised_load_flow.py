@@ -21,7 +21,7 @@ GRID = d.network(
     [d.line(name, *name, z=r * (1 + 3j)) for name, r in OHMS.items()],
     [d.load(bus, bus, kw=1e3 * s.real, kvar=1e3 * s.imag) for bus, s in MEGAWATTS.items()],
 )
-estimate = partial(bo.estimate, GRID, solver="hachtel", bad_data="off")
+estimate = partial(bo.estimate, GRID, solver="hachtel", bad_data="off", records="trust")
 
 
 @cache

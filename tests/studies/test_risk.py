@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import opendss_samples as dss
+import oracle
 import pandas as pd
 import pytest
 from cases import DATA
@@ -93,6 +94,26 @@ def test_the_full_power_flow_confirms_it():
     assert 0 < risk.summary["sampled"]["probability_gap"] < error / 2
 
 
+def test_about_an_estimate_and_with_no_forecast_error_it_is_that_estimate(solver):
+    files = DATA / "village.dss", DATA / "village_meters.csv"
+    options = {"solver": solver, "taps": "continuous", "bad_data": "off", "records": "trust"}
+    estimate = bo.estimate(*files, **options).voltages
+    risk = bo.risk(*files, estimation=options, forecast=EXACT, regulators="fixed", samples=200)
+    sigma = (estimate.sigma_volts * estimate.v_pu / estimate.v_volts).tolist()
+    assert risk.voltages.mean_pu.tolist() == pytest.approx(estimate.v_pu.tolist(), abs=1e-6)
+    assert risk.voltages.sigma_pu.tolist() == pytest.approx(sigma, rel=0.01)
+    assert risk.voltages.sampled_sigma_pu.tolist() == pytest.approx(sigma, rel=0.2)
+
+
+def test_about_an_estimate_it_keeps_the_corrections():
+    village = DATA / "village.dss"
+    field = oracle.solve(village, "Edit Line.main length=5", "Open Capacitor.square 1")
+    meters = field.meters(["square", "lake"], [("line.main", 1)]).query("kind != 'status'")
+    risk = bo.risk(village, meters, estimation={"solver": "hachtel"}, forecast=EXACT)
+    lake = risk.voltages.query("bus == 'lake'").mean_pu.item()
+    assert lake * field.base_volts["lake"] == pytest.approx(abs(field.voltages["lake", 3]), 1e-3)
+
+
 def test_buire_clipped_gaussian():
     mean, variance, inside = clipped_moments(0.9, 0.12, 0, 1)
     assert [1 - inside, mean, variance**0.5] == pytest.approx([0.202, 0.8864, 0.0997], abs=5e-4)
@@ -174,6 +195,7 @@ def test_settings_may_come_from_a_european_spreadsheet(tmp_path):
         ({"voltage_limits": (1.05, 0.95)}, "low and then high"),
         ({"capability": (0.1, 0.4)}, "shares of the rating"),
         ({"forecast": bo.Forecast(wind="windy")}, "no generator is named 'windy'"),
+        ({"estimation": {"solver": "hachtel"}}, "no meters are given"),
         ({"samples": -1}, "whole number"),
     ],
 )

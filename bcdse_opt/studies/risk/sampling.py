@@ -49,11 +49,9 @@ def sample(operation: Operation, count: int, seed: int, progress: Progress | Non
             start = flow
         value = outputs.quantities.values(flow.state)
         below, above = value < outputs.low, value > outputs.high
-        sums += [value - centre, (value - centre) ** 2, below, above]
-        solved, any_voltage = (
-            solved + 1,
-            any_voltage + (below | above)[outputs.rows("voltages")].any(),
-        )
+        sums += np.array([value - centre, (value - centre) ** 2, below, above])
+        any_voltage += bool((below | above)[outputs.rows("voltages")].any())
+        solved += 1
     if not solved:
         raise EstimationError(f"none of the {count} samples has a power flow")
     first, second = sums[:2] / solved

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ from bcdse_opt.powerflow.newton import Flow
 from bcdse_opt.powerflow.tap_control import nominal_flow
 from bcdse_opt.solvers.covariance import Covariance
 
-Meters = FilePath | pd.DataFrame | MeterTable
+Meters: TypeAlias = FilePath | pd.DataFrame | MeterTable
 SURE_TAP = 0.9  # the probability from which a whole position is taken as known without a word
 
 
@@ -39,7 +39,7 @@ class Start:
     covariance: Covariance | None = None
 
     def draw_error(self, random: np.random.Generator) -> Floats:
-        """An error of the real state, as the estimate's response to fresh errors of its readings."""
+        """An error of the real state: the estimate's response to fresh errors of its readings."""
         if (known := self.covariance) is None:
             return np.zeros(2 * self.circuit.size)
         rhs, used = np.zeros(known.factor.pattern.size), known.row >= 0

@@ -1,0 +1,36 @@
+"""`estimate --export-dss`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bcdse_opt.errors import InputError
+
+if TYPE_CHECKING:
+    from bcdse_opt.cli.terminal import Progress
+    from bcdse_opt.results.result import Result
+    from bcdse_opt.series.files import Request
+
+
+def fulfil_with_state(request: Request, shown: Progress) -> Result | dict[str, Any]:
+    """A series is refused before any of it is estimated."""
+    from bcdse_opt.io.feeders.any_format import read_network
+    from bcdse_opt.io.meters.any_format import load_table
+    from bcdse_opt.results.opening import read_result
+    from bcdse_opt.results.state_dss import STATE, write_state
+    from bcdse_opt.series.files import fulfil
+
+    shown("read")
+    network, table = read_network(request.feeder), load_table(request.meters, **request.reading)
+    if len(table.times) > 1:
+        raise InputError(
+            f"{table.source} holds {len(table.times)} snapshots, and --export-dss writes one: "
+            "select a time, or in Python use result.at(time).export_dss(path)"
+        )
+    outcome = result = fulfil(replace(request, feeder=network, meters=table, reading={}), shown)
+    if isinstance(result, dict):  # a table with one time is still written as a series
+        result = replace(read_result(request.folder), network=network).at(table.times[0])
+    write_state(result, Path(request.folder, STATE))
+    return outcome
