@@ -27,7 +27,7 @@ NO_RELAYS, HIGH_RELAYS = "BatchEdit RegControl..* enabled=no", "BatchEdit RegCon
 TUNE_CASES = {
     "IEEE 123, laws alone": (IEEE_123, 8, 6000, *LIGHT, HALF, NO_RELAYS, HIGH),
     "IEEE 123, with set points": (IEEE_123, 8, 6000, *LIGHT, HALF, HIGH_RELAYS),
-    "ckt5, laws alone": (CKT5, 12, 14000, *LIGHT, "Set LoadMult=0.3", HIGH),
+    "ckt5, laws alone": (CKT5, 12, 12000, *LIGHT, "Set LoadMult=0.2", HIGH),
 }
 
 

@@ -17,12 +17,15 @@ from bcdse_opt.io.sheets.faults import Faults
 from bcdse_opt.io.sheets.sheet import Record, grids
 from bcdse_opt.studies.risk.settings import COLUMNS, Law, Settings
 
+REMARKS = ("note", "remark", "comment")  # columns that are passed over
 Rows = dict[int, dict[str, str]]  # by row number and column, without the empty cells
 
 
 def read_settings(source: FilePath | pd.DataFrame, columns_of: Mapping[str, set[str]]) -> Settings:
     """`columns_of` gives the columns that apply to each element which can be set."""
     place, rows = _rows(source)
+    if not rows:
+        raise InputError(f"{place}: it lists no settings")
     seen: set[str] = set()
     set_volts, closed, laws = {}, {}, {}
     for number, cells in _with_points(rows).items():
@@ -59,6 +62,7 @@ def _rows(source: FilePath | pd.DataFrame) -> tuple[str, Rows]:
             int(n): x for part in grids(sheet, key, faults) for n, x in zip(*part, strict=True)
         }
         faults.raise_faults()
+    header = ["" if column.rstrip("s") in REMARKS else column for column in header]
     if "element" not in header:
         raise InputError(f"{place}: there is no column 'element'")
     for column in filter(None, header):
@@ -78,13 +82,13 @@ def _headings(record: Record) -> list[str]:
 
 
 def _with_points(rows: Rows) -> Rows:
-    """A comma is the decimal mark only in a table where no number has a point."""
-    if any("." in x for cells in rows.values() for k, x in cells.items() if k != "element"):
-        return rows
-    return {
-        number: {k: x if k == "element" else x.replace(",", ".") for k, x in cells.items()}
-        for number, cells in rows.items()
-    }
+    """A comma is the decimal mark only where no number has a point. Curves are text, and apart."""
+    for columns in (COLUMNS[1:-1], COLUMNS[-1:]):
+        filled = [(cells, k) for cells in rows.values() for k in columns if k in cells]
+        if not any("." in cells[k] for cells, k in filled):
+            for cells, k in filled:
+                cells[k] = cells[k].replace(",", ".")
+    return rows
 
 
 def _element(name: str, known: Mapping[str, object]) -> str:

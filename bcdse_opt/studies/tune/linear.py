@@ -18,7 +18,7 @@ from bcdse_opt.studies.risk.mixture import POINTS, Mixture, principal_axes
 
 MOST_FACTORS = 6
 TAIL = 1.7  # sigmas from the mean
-MOST_NEIGHBOURS = 24  # whose Q a generator's voltage follows within one round
+FEW, NEIGHBOURS = 20, 5  # with more generators than the first, a slope follows only the second
 VOLTS_PER_POWER = 0.1  # a typical sigma of a voltage, over that of an output
 
 
@@ -34,7 +34,8 @@ class Linear:
     sigma: Floats
     slopes: Floats
     response: Floats  # to each generator's Q, each set point and each bank
-    across: Floats  # likewise, of a current at right angles to itself
+    by_q_slope: Floats  # of the slopes, to those of each Q
+    across: Floats  # as `response`, of a current at right angles to itself
     generators: pd.DataFrame  # by name: `rating`, and the rows of its `q`, `v` and `p`
     relays: pd.DataFrame  # by name: `volts` now, `recorded`, and its tap's `row`, `low` and `high`
     banks: pd.DataFrame  # by name: `closed` now, and `recorded`
@@ -42,7 +43,7 @@ class Linear:
     def moved(self, change: Floats, q_slopes: Floats) -> tuple[Floats, Floats]:
         """Every mean and sigma after this change of the settings, with these slopes of Q."""
         q = self.generators["q"].to_numpy()
-        slopes = self.slopes + self.response[:, : len(q)] @ (q_slopes - self.slopes[q])
+        slopes = self.slopes + self.by_q_slope @ (q_slopes - self.slopes[q])
         variance = self.sigma**2 + (slopes**2 - self.slopes**2).sum(axis=1)
         mean = self.mean + self.response @ change + (self.across @ change) ** 2 / 2
         return mean, np.sqrt(variance.clip(0))
@@ -70,7 +71,7 @@ def linearise(mixture: Mixture, tuned: Ints, banks: Ints) -> Linear:
         [
             forms @ state / outputs.unit[:, None],
             np.eye(*nothing.shape),
-            _nearest_only(sensed[sensor], len(tuned)),
+            sensed[sensor],
             nothing,
             moves[:count],
         ]
@@ -90,6 +91,7 @@ def linearise(mixture: Mixture, tuned: Ints, banks: Ints) -> Linear:
         sigma=np.r_[sigma / outputs.unit, own.std(axis=0)],
         slopes=np.vstack([slopes / outputs.unit[:, None], own.T @ factors / POINTS]),
         response=response,
+        by_q_slope=_nearest_only(response[:, : len(tuned)]),
         across=turned,
         generators=pd.DataFrame({"rating": rating, **dict(zip("qvp", rows, strict=True))}, names),
         relays=pd.DataFrame(
@@ -160,8 +162,9 @@ def _responses(mixture: Mixture, tuned: Ints, banks: Ints) -> tuple[Floats, Floa
     return state, operation.sensors @ state, moves
 
 
-def _nearest_only(response: Floats, generators: int) -> Floats:
+def _nearest_only(by_q: Floats) -> Floats:
     """Keeps the model sparse with many generators. The rounds make up for what is left out."""
-    by_q = response[:, :generators]
-    np.put_along_axis(by_q, np.argsort(-np.abs(by_q), axis=1)[:, MOST_NEIGHBOURS:], 0, axis=1)
-    return response
+    kept = by_q.copy()
+    most = FEW if by_q.shape[1] <= FEW else NEIGHBOURS
+    np.put_along_axis(kept, np.argsort(-np.abs(by_q), axis=1)[:, most:], 0, axis=1)
+    return kept

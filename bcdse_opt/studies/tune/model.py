@@ -79,7 +79,7 @@ def add_network(model: Any, linear: Linear, limits: pd.DataFrame) -> None:
 
     @model.Constraint(following, model.factors)
     def slope_response(m: Any, y: str, k: int) -> Any:
-        change = _change(linear.response[row[y], : len(q)], [m.slope[x, k] for x in q])
+        change = _change(linear.by_q_slope[row[y]], [m.slope[x, k] for x in q])
         return m.slope[y, k] == linear.slopes[row[y], k] + change
 
     @model.Expression(model.quantities)

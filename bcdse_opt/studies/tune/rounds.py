@@ -27,6 +27,7 @@ BOLD_ROUNDS = 4  # after these, the banks stay as they are and each step is halv
 AIM = 0.9  # of the risk allowed; the rest is a margin for the error of the linear network
 SETTLED = 0.01  # the relative gain in cost that is worth another round
 IDLE = 1e-3  # of the rating: a law that never asks for more is written as none
+ADDED_AT_ONCE = 40  # limits of one family
 MOST_ADDED = 12  # times in a round that the limits in the model are revised
 
 
@@ -80,7 +81,8 @@ class Problem:
     def _watch(self, limits: pd.DataFrame, broken: pd.Series) -> bool:
         """Add the worst in each family among those that each setting moves most."""
         new = limits.assign(broken=broken)[(broken > 0.01) & ~limits.index.isin(self.watched)]
-        self.watched.update(new.sort_values("broken").groupby(["family", "lever"]).tail(2).index)
+        worst = new.sort_values("broken").groupby(["family", "lever"]).tail(2)
+        self.watched.update(worst.groupby("family").tail(ADDED_AT_ONCE).index)
         return len(new) > 0
 
 
