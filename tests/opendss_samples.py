@@ -149,9 +149,10 @@ def gaps(risk, samples):
     }
 
 
-def gap_of_state(result, master, folder):
+def gap_of_state(result, master, folder, **keywords):
     """The largest per-unit gap between a result and OpenDSS with its state.dss, and that truth."""
-    truth = oracle.solve(master, f'Redirect "{result.export_dss(folder / "state.dss")}"')
+    script = result.export_dss(folder / "state.dss", **keywords)
+    truth = oracle.solve(master, f'Redirect "{script}"')
     live = result.voltages.query("energised and phase in ['a', 'b', 'c']")
     ours = live.v_volts * np.exp(1j * np.radians(live.angle_deg))
     theirs = [truth.voltages[x.bus, 1 + "abc".index(x.phase)] for x in live.itertuples()]

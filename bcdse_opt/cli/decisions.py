@@ -34,8 +34,8 @@ def _range(text: str) -> Any:
 
 
 Present = Annotated[
-    Path | None,
-    typer.Argument(metavar="[METERS]", help="Start from their estimate, not the nominal loads."),
+    list[Path] | None,
+    typer.Argument(metavar="[METERS]...", help="Start from their estimate, not the nominal loads."),
 ]
 LoadPct = Annotated[float, _error("Of one load.")]
 TotalPct = Annotated[float, _error("Of the sum of all loads.")]

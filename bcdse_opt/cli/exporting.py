@@ -32,5 +32,5 @@ def fulfil_with_state(request: Request, shown: Progress) -> Result | dict[str, A
     outcome = result = fulfil(replace(request, feeder=network, meters=table, reading={}), shown)
     if isinstance(result, dict):  # a table with one time is still written as a series
         result = replace(read_result(request.folder), network=network).at(table.times[0])
-    write_state(result, Path(request.folder, STATE))
+    write_state(result, Path(request.folder, STATE), request.options.calibration)
     return outcome

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,14 @@ from scipy.optimize import least_squares
 
 from bcdse_opt.arrays import Bools, Complexes, Floats, total
 from bcdse_opt.errors import InputError
+from bcdse_opt.io.calibration_file import calibrated
 from bcdse_opt.network.building import build_circuit
 from bcdse_opt.network.changes import Change, mended
 from bcdse_opt.network.circuit import Circuit
 from bcdse_opt.network.elements import Line, Transformer, VoltageResponse, key
 from bcdse_opt.network.equations import build_equations
 from bcdse_opt.network.network import Network
+from bcdse_opt.options import Options
 from bcdse_opt.powerflow.newton import Flow, Newton
 from bcdse_opt.report.tables import Tables
 from bcdse_opt.results.layout import Layout
@@ -36,8 +39,8 @@ class Rebuilt:
     gap: float  # per unit: how far a power flow of all this is from the result's voltages
 
 
-def rebuild(result: Tables) -> Rebuilt:
-    circuit, closed = _circuit(result)
+def rebuild(result: Tables, calibration: Any = None) -> Rebuilt:
+    circuit, closed = _circuit(result, calibration)
     nodes, injections, layout = circuit.nodes, circuit.injections, Layout(circuit)
     sizes = [len(table) for table in (result.voltages, result.branches, result.loads)]
     if sizes != [len(nodes.shown), len(layout.ports), len(injections.sign)]:
@@ -59,11 +62,13 @@ def rebuild(result: Tables) -> Rebuilt:
     return _checked(Rebuilt(circuit, state, power, closed, emf, factors, np.nan))
 
 
-def _circuit(result: Tables) -> tuple[Circuit, Bools]:
+def _circuit(result: Tables, calibration: Any) -> tuple[Circuit, Bools]:
     if result.is_series:
         raise InputError("a state is that of one snapshot: choose it with result.at(time)")
     if (network := result.network) is None:
         raise InputError("this result has no network: add it with dataclasses.replace")
+    if learnt := calibrated(Options(calibration=calibration)).calibration:
+        network = mended(network, learnt.corrections(network)[0])
     network = mended(network, _changes(result.findings, network))
     rows = result.residuals.reindex(columns=["kind", "element", "value"]).dropna()
     status = {x.element: bool(x.value) for x in rows[rows["kind"] == "status"].itertuples()}

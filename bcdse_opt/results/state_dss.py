@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -28,21 +29,22 @@ CONTROLS = (
 )
 
 
-def write_state(result: Tables, path: FilePath) -> Path:
-    script, file = state_script(result), Path(path).expanduser()
+def write_state(result: Tables, path: FilePath, calibration: Any = None) -> Path:
+    script, file = state_script(result, calibration), Path(path).expanduser()
     with writing(path):
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_text(script, encoding="utf-8")
     return file
 
 
-def state_script(result: Tables) -> str:
+def state_script(result: Tables, calibration: Any = None) -> str:
     """Raises EstimationError if no power flow of the feeder gives the result."""
-    known = rebuild(result)
+    known = rebuild(result, calibration)
     if not known.gap <= WIDEST_GAP:
         raise EstimationError(
             f"{STATE} is not written: a power flow of the estimated loads is {known.gap:.2g} pu "
-            "from the estimate. Has an edit of the model changed the circuit's laws?"
+            "from the estimate. Give the calibration if one was used; or has an edit of the "
+            "model changed the circuit's laws?"
         )
     assert result.network is not None
     sections = {
@@ -52,7 +54,7 @@ def state_script(result: Tables) -> str:
             "Set Tolerance=1e-6 MaxIterations=200",
         ],
         "Switches, and lines on another phase": _lines(known, result.network),
-        "Lines with the impedance that was estimated": _impedances(known),
+        "Lines with the impedance that was estimated": _impedances(known, result.network),
         "Taps and transformers": _transformers(known, result.network),
         "Banks": _banks(known, result.network),
         "Loads and generation, each rated at its estimated voltage": _injections(known),
@@ -84,15 +86,17 @@ def _ends(line: Line) -> tuple[str, str]:
     return at(line.from_bus, line.from_nodes), at(line.to_bus, line.to_nodes)
 
 
-def _impedances(known: Rebuilt) -> Iterator[str]:
+def _impedances(known: Rebuilt, records: Network) -> Iterator[str]:
     """In ohms and siemens, which need neither a line's unit of length nor the frequency.
 
     OpenDSS takes siemens only by sequence, which evens the charging out among the phases. Where
     that would show, the charging becomes a reactor at each end.
     """
     circuit, ports = known.circuit, known.circuit.ports
-    fitted = np.flatnonzero(known.factors != 1)
-    lines = [circuit.network.lines[k] for k in fitted - len(circuit.network.sources)]
+    first, pairs = len(records.sources), zip(records.lines, circuit.network.lines, strict=True)
+    learnt = first + np.flatnonzero([old.z_ohms != new.z_ohms for old, new in pairs])
+    fitted = np.union1d(np.flatnonzero(known.factors != 1), learnt)
+    lines = [circuit.network.lines[k] for k in fitted - first]
     charging = [np.imag(line.y_siemens or 0 * np.array(line.z_ohms)) for line in lines]
     node = ports.node[np.searchsorted(ports.element, fitted)]
     uneven = np.array([np.abs(b - _evened(b)).max() for b in charging])

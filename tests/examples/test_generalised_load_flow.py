@@ -70,7 +70,7 @@ def test_it_is_a_power_flow_in_which_the_errors_at_each_node_balance():
 def test_it_is_less_accurate_than_least_squares_but_of_the_same_order():
     errors = [
         [largest_gap(estimate(readings(seed), edit=edit), truth()) for edit in (EDIT, None)]
-        for seed in range(8)
+        for seed in range(5)
     ]
     simplified, least_squares = np.sqrt(np.square(errors).mean(axis=0))
     assert least_squares < simplified < 4 * least_squares

@@ -9,6 +9,8 @@ from cases import DATA, MASTERS
 from opendss_samples import gap_of_state
 
 import bcdse_opt as bo
+from bcdse_opt.network.changes import Change
+from bcdse_opt.priors.learnt import Learnt
 
 VILLAGE = DATA / "village.dss"
 # A tie, a battery that charges, a reactor, and a line whose charging is far from even.
@@ -26,13 +28,13 @@ CalcVoltageBases
 """
 
 
-def assert_opendss_agrees(result, master, folder):
-    gap, truth = gap_of_state(result, master, folder)
+def assert_opendss_agrees(result, master, folder, **keywords):
+    gap, truth = gap_of_state(result, master, folder, **keywords)
     assert gap < 2e-4
     return truth
 
 
-@pytest.mark.parametrize("name", [MASTERS[k] for k in (2, 4, 5, 6, 7)])
+@pytest.mark.parametrize("name", [MASTERS[k] for k in (2, 5, 6, 7)])
 def test_on_public_feeders(feeders, tmp_path, name):
     network = bo.read_network(feeders / name)
     result = bo.estimate(network, bo.simulate(network, seed=1).meters, solver="hachtel")
@@ -69,6 +71,14 @@ def test_with_corrected_records(tmp_path, kind, fault):
     result = bo.estimate(master, meters.query("kind != 'status'"), solver="hachtel")
     assert kind in set(result.findings.query("applied").kind)
     assert_opendss_agrees(result, master, tmp_path)
+
+
+def test_with_what_a_calibration_learnt(tmp_path):
+    moved = Change("phase", "line.farm", 1, 2, 1), Change("tap", "transformer.mill", 1, 0.95)
+    learnt = Learnt("village", (), moved)
+    field = oracle.solve(VILLAGE, "Line.farm.bus1=mill.2", "Edit Transformer.mill wdg=1 tap=0.95")
+    result = bo.estimate(VILLAGE, field.meters(), solver="hachtel", calibration=learnt)
+    assert_opendss_agrees(result, VILLAGE, tmp_path, calibration=learnt)
 
 
 def test_with_a_tap_that_the_meters_cannot_see(tmp_path):

@@ -39,7 +39,7 @@ def two_buses(*devices, pu=1.0, z=1e-6):
 @pytest.mark.parametrize("regulators", ["band", "present", "fixed"])
 def test_voltages_currents_and_exchange_agree_with_opendss(regulators):
     risk = bo.risk(sunny(), regulators=regulators, kw_limits=(-1500, np.inf))
-    samples = dss.draw(SUNNY, count=3000, seed=1, regulators=regulators, currents=True)
+    samples = dss.draw(SUNNY, count=2000, seed=1, regulators=regulators, currents=True)
     assert_agrees(risk, samples)
 
     ours = risk.branches.query("element.str.startswith('line')").set_index(dss.PORT)

@@ -61,7 +61,7 @@ def make_start(
     if len(table.times) > 1:
         raise InputError(f"{table.source} holds {len(table.times)} snapshots: select one time")
     estimator = Estimator(network, make_options(dict(options)))
-    result, final = estimator.run(table), estimator.final
+    result, final = estimator.run(table, None, *table.times), estimator.final
     assert final is not None and estimator.backend is not None
     circuit, state = final.snapshot.circuit, final.state
     if (on := circuit.factors.on_impedance) is not None:
