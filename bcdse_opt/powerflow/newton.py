@@ -41,6 +41,7 @@ class Flow:
     closed: Bools
     history: tuple[tuple[float, float], ...] = ()  # each iteration's mismatch and step
     failure: str = ""
+    offset: Complexes | float = 0.0  # added to the equations: an error in the circuit's own data
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Linearised:
     factor: Any
     response: Floats  # of the state, to one unit of each setting
     gain: Floats  # of each control's error, likewise
+    matrix: sparse.csc_array  # what was factorised
 
 
 class Newton:
@@ -117,7 +119,7 @@ class Newton:
         values = laws.values(circuit, state[circuit.taps.state].real, flow.closed)
         mismatch = total(laws.row, values * state[laws.column], circuit.phasors)
         mismatch[self._fed] = state[self._fed] - draw.admittance(flow.power) * draw.voltage
-        return mismatch
+        return mismatch + flow.offset
 
     def _step(self, flow: Flow, mismatch: Complexes, acting: Bools, origin: Floats) -> float:
         """Take one step in place, and return its length."""
@@ -182,7 +184,7 @@ class Newton:
         border[len(controls.tap) :, first:] = controls.shares.T.toarray() * by_q
         response = -factor.solve(border.view(float).T)
         gain = controls.linearise(state)[1][:, : 2 * size] @ response
-        return Linearised(factor, response, gain)
+        return Linearised(factor, response, gain, matrix)
 
 
 def _real_form(
