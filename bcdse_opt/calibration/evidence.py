@@ -114,7 +114,9 @@ class Evidence:
             return ((sum_of[0] + PRIOR_READINGS * prior) / (sum_of[1] + PRIOR_READINGS))[kind]
 
         usual = np.exp(pooled(np.log(variance.clip(1e-2)), 0.0))
-        factor = np.sqrt((weight * variance + PRIOR_READINGS * usual) / (weight + PRIOR_READINGS))
+        # The further a reading's own scatter lies from its kind's, the less that counts.
+        prior = PRIOR_READINGS / (1 + weight * np.log(variance.clip(1e-2) / usual) ** 2 / 18)
+        factor = np.sqrt((weight * variance + prior * usual) / (weight + prior))
         least = np.where(readings.origin == METER, QUIETEST_METER, QUIETEST_ASSUMPTION)
         memory = pooled(sums[2] / sums[1].clip(1e-12), 0.0).clip(0, LONGEST_MEMORY)
         return Noise(np.maximum(factor, least), np.sqrt((1 + memory) / (1 - memory)))

@@ -137,9 +137,8 @@ def _solar(loads: _Loads, lit: Bools) -> Floats:
     slopes = inverse @ moments
     variance = (squares - (slopes * moments).sum(axis=0)).clip(0) / max(len(sun) - 2, 1)
     size = slopes[1].clip(0) * (len(sun) > 2 * EXPORTS)
-    found[:, lit] = (
-        size * max(sun.mean(), 0),
-        size * sun.max(),
-        np.sqrt(variance * inverse[1, 1]) * sun.max(),
-    )
+    # The sun is known no better than it seems to flicker in the dark.
+    flicker = 2 * sun[sun <= np.median(sun)].std()
+    sigma = np.hypot(np.sqrt(variance * inverse[1, 1]) * sun.max(), size * flicker)
+    found[:, lit] = size * max(sun.mean(), 0), size * sun.max(), sigma
     return found

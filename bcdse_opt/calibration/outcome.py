@@ -13,10 +13,9 @@ from bcdse_opt.io.folders import REPORT, FilePath, check_folder, new_folder, wri
 from bcdse_opt.network.changes import mended
 from bcdse_opt.network.network import Network
 from bcdse_opt.priors.learnt import Learnt
+from bcdse_opt.results.corrections import CORRECTIONS, corrections_script
 from bcdse_opt.results.csv_text import write_csv
-from bcdse_opt.wording import count
-
-CORRECTIONS = "corrections.dss"
+from bcdse_opt.wording import chance, count
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +38,8 @@ class Calibration:
         with new_folder(folder, CALIBRATION, FORMAT) as draft:
             write_csv(self.findings, draft / "findings.csv")
             (draft / CALIBRATION).write_text(learnt_to_json(self.learnt, self.summary), "ascii")
+            script = corrections_script(self.network, self.learnt.changes, self._evidence())
+            (draft / CORRECTIONS).write_text(script, "utf-8")
             if report:
                 self.report(draft / REPORT)
 
@@ -51,6 +52,21 @@ class Calibration:
             Path(path).parent.mkdir(parents=True, exist_ok=True)
             Path(path).write_bytes(page.encode("utf-8", "backslashreplace"))
         return Path(path)
+
+    def _evidence(self) -> dict[tuple[str, str], str]:
+        history, told = f"from {count(self.summary['used'], 'snapshot')}", {}
+        for x in self.learnt.changes:
+            told[x.kind, x.element] = f"{x.recorded:.4g} on record; {history}"
+            if x.kind == "impedance":
+                sigma = self.learnt.sigmas.get(x.element, 0.0)
+                told[x.kind, x.element] = (
+                    f"{x.actual / x.recorded:.3f} times the record, sigma {sigma:.3f}; {history}"
+                )
+        for row in self.findings[self.findings["applied"]].itertuples():
+            told[row.kind, row.element] = (
+                f"{row.note}; probability {chance(row.probability)}, {history}"
+            )
+        return told
 
     def __repr__(self) -> str:
         return f"<Calibration of {self.network.name!r}: {count(len(self.findings), 'finding')}>"

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from bcdse_opt import __version__
-from bcdse_opt.cli import demo, diagnosis, estimation, studies
+from bcdse_opt.cli import calibration, demo, diagnosis, estimation, studies
 from bcdse_opt.cli.failures import guarded
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -26,5 +26,11 @@ def _root(
     """State estimation for unbalanced distribution feeders. Start with: bcdse demo"""
 
 
-for command in (demo.demo, *estimation.COMMANDS, *diagnosis.COMMANDS, *studies.COMMANDS):
+for command in (
+    demo.demo,
+    *estimation.COMMANDS,
+    calibration.calibrate,
+    *diagnosis.COMMANDS,
+    *studies.COMMANDS,
+):
     app.command()(guarded(command))

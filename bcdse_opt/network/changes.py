@@ -30,7 +30,7 @@ class Change:
     | capacitor | 1 closed, 0 open | the node of one phase, or 0 for all |
     | phase | the node | the terminal |
     | tap | winding 1's off-load tap, per unit | |
-    | impedance | ohms of a line's first conductor; only their ratio counts | |
+    | impedance | ohms of a line's first conductor, which change as by its length | |
     | magnetising | a transformer's magnetising current, percent | |
     | regulator | the set point, in the relay's volts | the tap changer, from 0 |
     """
@@ -65,9 +65,12 @@ def changed(element: Element, change: Change) -> Element:
             opened = tuple((2, k + 1) for k in range(len(element.from_nodes)))
             return replace(element, enabled=True, open_ends=() if change.actual else opened)
         case "impedance", Line():
-            factor = change.actual / change.recorded
-            z = tuple(tuple(x * factor for x in row) for row in element.z_ohms)
-            return replace(element, z_ohms=z)
+            factor, length = change.actual / change.recorded, element.stated_length
+            z, y = (
+                tuple(tuple(x * factor for x in row) for row in matrix)
+                for matrix in (element.z_ohms, element.y_siemens)
+            )
+            return replace(element, z_ohms=z, y_siemens=y, stated_length=length and length * factor)
         case "capacitor", Shunt() if change.part:
             y = tuple(
                 tuple(x * (node != change.part) for x in row)

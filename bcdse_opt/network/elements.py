@@ -6,7 +6,7 @@ ground. Names are held in lower case.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Literal
 
 Matrix = tuple[tuple[complex, ...], ...]
@@ -63,6 +63,7 @@ class Line:
     kind: Literal["line", "reactor", "capacitor"] = "line"
     code: str = ""  # its type: lines of one type share an error in their impedance
     switch: bool = False  # it may stand otherwise than recorded; so may any of no impedance
+    stated_length: float | None = field(default=None, compare=False)  # in its OpenDSS file's unit
 
 
 @dataclass(frozen=True, slots=True)
@@ -107,6 +108,7 @@ class TapControl:
     x_volts: float = 0.0
     remote_bus: str | None = None  # senses V there instead, with no compensation
     remote_nodes: tuple[NodePair, ...] = ()  # one pair for each of `cores`
+    name: str = field(default="", compare=False)  # of its RegControl, where it has one
 
 
 @dataclass(frozen=True, slots=True)

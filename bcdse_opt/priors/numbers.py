@@ -32,7 +32,7 @@ THESIS_LOAD_PCT, THESIS_RATIO_PCT, THESIS_GENERATOR_PCT = 55.0, 20.0, 45.0
 LINE_SIGMA = 0.1
 TYPE_SIGMA = 0.1
 
-MAGNETISING_SIGMA = 0.7  # percent: nameplates give 0.3 to 2, and feeder files often none
+MAGNETISING_SIGMA = 1.0  # percent: nameplates give 0.3 to 2, and feeder files often none
 NEUTRAL_SIGMA = 0.02  # per unit, of an ungrounded section that only wye devices tie to ground
 SET_POINT_RANGE = (0.8, 1.2)  # of nominal; ANSI C84.1 allows service from 0.92 to 1.06
 

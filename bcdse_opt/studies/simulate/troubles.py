@@ -24,19 +24,11 @@ from bcdse_opt.network.equations import build_equations
 from bcdse_opt.powerflow.newton import Flow, Newton
 from bcdse_opt.powerflow.tap_control import nominal_flow, settle
 
-TROUBLES = {
-    "loads": "loads are off their nominal size, by district too, and small ones vary widely",
-    "impedance": "each line, and each line type, is off by some 10 %",
-    "conductor": "the primary line with the largest drop has 2.5 times its impedance",
-    "solar": "one load in six has rooftop PV that the records lack",
-    "capacitor": "no bank reports its state, and one is off",
-    "switch": "a tie is closed and a switch on its loop is open, and neither reports",
-    "phase": "a tenth of the single-phase taps are on another phase",
-    "offload": "a tenth of the service transformers are off their recorded tap",
-    "meter": "a flow meter is dead or reversed, or has a wrong ratio or unit",
-    "bias": "most of each meter's error is constant",
-    "theft": "one load in a hundred draws its nominal kW again, beside its meter",
-}
+# docs/powerflow.md describes each.
+TROUBLES = (
+    *("loads", "impedance", "conductor", "solar", "capacitor", "switch"),
+    *("phase", "offload", "meter", "bias", "theft"),
+)
 SHARE, WITH_PV, STEALING = 0.1, 1 / 6, 0.01
 SCATTER, CONDUCTOR = 0.1, 2.5
 CONSTANT = 0.9  # of a biased meter's sigma
@@ -168,6 +160,7 @@ def _wrong_phases(circuit: Circuit, flow: Flow, rng: np.random.Generator) -> lis
 def _wrong_taps(circuit: Circuit, flow: Flow, rng: np.random.Generator) -> list[Change]:
     moving = set(circuit.names[circuit.taps.element])
     fixed = [x for x in circuit.network.transformers if x.enabled and key(x) not in moving]
+    fixed = [x for x in fixed if x.kind == "transformer"]
     service = [x for x in fixed if x.windings[-1].kv < SERVICE_KV]
     chosen = [service[k] for k in _some(np.arange(len(service)), SHARE, rng)]
     steps = 0.025 * rng.choice([-2, -1, 1, 2], len(chosen))

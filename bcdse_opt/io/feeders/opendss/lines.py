@@ -57,6 +57,7 @@ def _alike(records: list[Record], frequency: float) -> Iterator[Line]:
             enabled=bool(record["enabled"]),
             code=record["linecode"] or record["geometry"],
             switch=bool(record["switch"]),
+            stated_length=record["length"],
         )
 
 

@@ -87,7 +87,13 @@ def _control(record: Record, control: Record) -> TapControl:
         bus, (first, second) = terminal(control["bus"], 1, 2)
         pair = (first, second if record["conns"][winding - 1] else 0)
         return TapControl(
-            volts, band, control["remoteptratio"], winding, remote_bus=bus, remote_nodes=(pair,)
+            volts,
+            band,
+            control["remoteptratio"],
+            winding,
+            remote_bus=bus,
+            remote_nodes=(pair,),
+            name=control["name"],
         )
     phase, cores = control["ptphase"], tuple(range(1, record["phases"] + 1))
     return TapControl(
@@ -100,4 +106,5 @@ def _control(record: Record, control: Record) -> TapControl:
         ct_amps=control["ctprim"] if control["r"] or control["x"] else control["ctprim"] or 1.0,
         r_volts=control["r"],
         x_volts=control["x"],
+        name=control["name"],
     )
