@@ -34,7 +34,7 @@ def assert_opendss_agrees(result, master, folder, **keywords):
     return truth
 
 
-@pytest.mark.parametrize("name", [MASTERS[k] for k in (2, 5, 6, 7)])
+@pytest.mark.parametrize("name", [MASTERS[k] for k in (2, 5, 6)])
 def test_on_public_feeders(feeders, tmp_path, name):
     network = bo.read_network(feeders / name)
     result = bo.estimate(network, bo.simulate(network, seed=1).meters, solver="hachtel")

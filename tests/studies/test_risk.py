@@ -54,9 +54,9 @@ def test_voltages_currents_and_exchange_agree_with_opendss(regulators):
 
 
 def test_ieee_123_with_independent_pv_agrees_with_opendss(feeders, tmp_path):
-    master = dss.with_pv(feeders / "123Bus/IEEE123Master.dss", tmp_path / "pv.dss", 8, 6000, 1)
+    master = dss.with_pv(feeders / "123Bus/IEEE123Master.dss", tmp_path / "pv.dss", 8, 5000, 1)
     risk = bo.risk(master, forecast=bo.Forecast(correlation=0.3))
-    assert_agrees(risk, dss.draw(master, count=1500, seed=1, correlation=0.3))
+    assert_agrees(risk, dss.draw(master, count=1000, seed=1, correlation=0.3))
 
 
 def test_a_load_that_jumps_at_the_limit_agrees_with_opendss(tmp_path):

@@ -17,16 +17,20 @@ MOST_SHIFTED = 128  # limits on each side; each takes two solves
 
 def distribution(operation: Operation) -> Mixture:
     """Linearised once more where the voltages reach the edge of some load's model."""
-    mixture, outlook = Mixture(operation), operation.outlook
-    sigma, injections = np.zeros(len(outlook.circuit.nodes)), outlook.circuit.injections
-    sigma[outlook.outputs.nodes] = mixture.linear_moments[1][outlook.outputs.rows("voltages")]
-    at_loads = np.maximum(sigma[injections.start], sigma[injections.finish])
-    blurred = Blurred(outlook.newton.loads, at_loads)
+    mixture = Mixture(operation)
+    blurred = Blurred(operation.outlook.newton.loads, _sigma_at_loads(mixture))
     if not (np.abs(blurred.edges(operation.flow.state)) < NEAR).any():
         return mixture
     mixture = Mixture(operation.with_loads(blurred))
     mixture.limits = mixture.limits - [_jumps_at_limit(mixture, blurred, side) for side in (0, 1)]
     return mixture
+
+
+def _sigma_at_loads(mixture: Mixture) -> Floats:
+    circuit, outputs = mixture.operation.outlook.circuit, mixture.outputs
+    sigma = np.zeros(len(circuit.nodes))
+    sigma[outputs.nodes] = mixture.linear_moments[1][outputs.rows("voltages")]
+    return np.maximum(sigma[circuit.injections.start], sigma[circuit.injections.finish])
 
 
 def _jumps_at_limit(mixture: Mixture, blurred: Blurred, side: int) -> Floats:
@@ -54,17 +58,18 @@ def _jumps_at_limit(mixture: Mixture, blurred: Blurred, side: int) -> Floats:
     scale = sign / (blurred.sigma * models.rated)[near]
     sensing = sparse.diags_array(scale * np.conj(voltage) / np.abs(voltage)) @ models.sensing[near]
 
+    widened = (_sigma_at_loads(mixture).clip(1e-6) / blurred.sigma)[near, None]  # by the blur
     mean, sigma = mixture.linear_moments
     distance = (mixture.limits[side] - mean) / sigma.clip(1e-9)
     for rows in batches(_most_moved(mixture, by_jump, distance)):
         with_state, with_rates, effects = mixture.covariances(rows)
         unit = with_state / sigma[rows]
         slope = (sensing @ (unit[::2] + 1j * unit[1::2])).real
-        moved, effect, shared = slope * distance[rows], (effects @ by_jump).T, (slope**2).clip(0, 1)
-        # Near its edge a load is stable either way, and stays as it was. That span lies between
-        # its own effect and that of all the loads that jump with it.
-        span = np.sqrt(np.abs(effect * (effect * shared).sum(axis=0))) / sigma[rows]
-        spread = np.sqrt(1 - shared + span**2 / 12 + 1e-9)
+        moved, effect = slope * distance[rows], (effects @ by_jump).T
+        shared = np.square(slope / widened).clip(0, 1)
+        # Over a span as wide as its own effect a load is stable either way, and stays as it was.
+        span = np.abs(effect) / sigma[rows]
+        spread = np.sqrt(widened**2 * (1 - shared) + span**2 / 12 + 1e-9)
         stays, goes = (ndtr((z + moved + x * span / 2) / spread) for x in (1, -1))
         jumped = ndtr(z) * stays + ndtr(-z) * goes
         rate = 1 + operation.outlook.load_of[near] @ with_rates * distance[rows] / sigma[rows]
