@@ -31,6 +31,9 @@ _EXPORTS = {
     "allocate": "studies.allocate.study",
     "validate": "studies.validate.study",
     "Validation": "studies.validate.scores",
+    "Forecast": "studies.risk.forecast",
+    "risk": "studies.risk.study",
+    "tune": "studies.tune.study",
 }
 __all__ = sorted(_EXPORTS)
 

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from bcdse_opt import __version__
-from bcdse_opt.cli import calibration, demo, diagnosis, estimation, studies
+from bcdse_opt.cli import calibration, decisions, demo, diagnosis, estimation, studies
 from bcdse_opt.cli.failures import guarded
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -32,5 +32,6 @@ for command in (
     calibration.calibrate,
     *diagnosis.COMMANDS,
     *studies.COMMANDS,
+    *decisions.COMMANDS,
 ):
     app.command()(guarded(command))

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from bcdse_opt.cli.exporting import fulfil_with_state
 from bcdse_opt.cli.failures import BAD_INPUT, NO_ESTIMATE, fail
 from bcdse_opt.cli.flags import Feeder, Meters, Out, Report, option_flags, reading_flags
 from bcdse_opt.cli.summary import MOST_ROWS, show_result, show_series
@@ -23,6 +24,7 @@ def estimate(
     out: Out,
     report: Report = False,
     parquet: Parquet = False,
+    export_dss: Annotated[bool, typer.Option("--export-dss", help="Also write state.dss.")] = False,
     *,
     options: dict[str, Any],
     reading: dict[str, Any],
@@ -33,7 +35,8 @@ def estimate(
         with no_collection():
             from bcdse_opt.series.files import Request, fulfil
 
-        outcome = fulfil(Request(feeder, meters, out, chosen, reading, report, parquet), shown)
+        request = Request(feeder, meters, out, chosen, reading, report, parquet)
+        outcome = fulfil_with_state(request, shown) if export_dss else fulfil(request, shown)
     failed = outcome["failed_count"] if isinstance(outcome, dict) else 0
     if isinstance(outcome, dict):
         show_series(outcome)

@@ -31,6 +31,15 @@ class Result(Tables):
         path.write_text(page, encoding="utf-8", errors="replace")
         return path
 
+    def export_dss(self, path: str | PathLike[str], calibration: object = None) -> Path:
+        """Write the commands that, run after the master file, make OpenDSS give this state.
+
+        `calibration` is the one that the estimate used, if any: its corrections are written too.
+        """
+        from bcdse_opt.results.state_dss import write_state
+
+        return write_state(self, path, calibration)
+
     @property
     def plot(self) -> Plots:
         """The plots, such as `result.plot.profile()` and `result.plot.map("loading")`."""
