@@ -136,6 +136,9 @@ def _transformers(known: Rebuilt, records: Network) -> Iterator[str]:
     for old, new in zip(records.transformers, circuit.network.transformers, strict=True):
         if new.magnetising_pct != old.magnetising_pct:
             yield f"Edit {key(new)} %imag={new.magnetising_pct:.10g}"
+        for was, now in zip(old.taps, new.taps, strict=True):
+            if now.control and now.control.name and now.control != was.control:
+                yield f"Edit RegControl.{now.control.name} vreg={now.control.volts:.10g}"
         for number, (before, winding) in enumerate(zip(old.windings, new.windings, strict=True), 1):
             if winding.coils != before.coils:
                 yield f"Edit {key(new)} wdg={number} bus={at(winding.bus, winding.coils[0])}"

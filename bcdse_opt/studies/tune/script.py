@@ -8,7 +8,7 @@ from math import copysign, hypot
 import numpy as np
 
 from bcdse_opt.arrays import Floats
-from bcdse_opt.network.elements import Generator, TapChanger, Transformer, key
+from bcdse_opt.network.elements import Generator, Transformer, key
 from bcdse_opt.results.dss_commands import at, numbers, set_tap, switch_bank
 from bcdse_opt.studies.risk.operation import Operation
 from bcdse_opt.studies.risk.settings import Law
@@ -31,31 +31,19 @@ def settings_script(operation: Operation) -> str:
 
 
 def _regulators(operation: Operation) -> Iterator[str]:
-    """Each relay is written whole, since a `Network` does not keep the name of a RegControl."""
+    """Each tap starts where the study has it, and only the relays that were tuned act."""
     circuit, set_volts = operation.outlook.circuit, operation.settings.set_volts
     taps = circuit.taps
     for k in np.flatnonzero(circuit.live[taps.state]):
         transformer, changer = circuit.elements[taps.element[k]], taps.changers[k]
         assert isinstance(transformer, Transformer)
         yield set_tap(transformer, changer, operation.flow.state[taps.first + k].real)
-        if taps.names[k] in set_volts:
-            yield _relay(transformer, changer, set_volts[taps.names[k]])
-
-
-def _relay(transformer: Transformer, changer: TapChanger, volts: float) -> str:
-    control = changer.control
-    assert control is not None
-    phase = control.cores[0] if control.combine == "mean" else control.combine
-    sensed = (
-        f"ptphase={phase} ctprim={control.ct_amps:g} r={control.r_volts:g} x={control.x_volts:g}"
-    )
-    if control.remote_bus:
-        sensed = f"bus={at(control.remote_bus, control.remote_nodes[0])}"
-    return (
-        f"New RegControl.tuned_{transformer.name}{changer.label} transformer={transformer.name} "
-        f"winding={control.winding} tapwinding={changer.winding} vreg={volts:.10g} "
-        f"band={control.band_volts:g} ptratio={control.pt_ratio:.10g} {sensed}"
-    )
+        if changer.control and (volts := set_volts.get(taps.names[k])):
+            name = changer.control.name
+            if name:
+                yield f"Edit RegControl.{name} vreg={volts:.10g} enabled=yes"
+            else:
+                yield f"! Enable the control of {taps.names[k]}, and set it to {volts:.10g} V"
 
 
 def _generators(operation: Operation) -> Iterator[str]:
