@@ -7,6 +7,11 @@ with the scales a of each snapshot
     g = sum of a * (W Q' misfit / sigma)        G = (W W') * sum of a a'
 
 where `*` goes entry by entry. So one factorisation, at the history's mean, serves for all of it.
+
+An assumption's error is no fresh noise: it keeps time with the day, the sun and the flows, and so
+do the scales. Were it counted anew in each snapshot, a week would prove that every flow meter is
+wrong. So the part of a misfit that assumptions make, and that follows such a rhythm, counts as
+one snapshot's worth. That takes a second term of the same form from both g and G.
 """
 
 from __future__ import annotations
@@ -52,7 +57,7 @@ def typical(
     for part in solved:
         count += len(part.state)
         state, closed = state + part.state.sum(axis=0), closed + part.closed.sum(axis=0)
-        sums += [(x**2 * part.used).sum(axis=0) for x in (1, part.sigma, part.foretold)]
+        sums += [(x**2 * part.used).sum(axis=0) for x in (1, part.sigma, part.estimate)]
     used = sums[0] > 0
     sigma = np.where(used, np.sqrt(sums[1] / sums[0].clip(1)) * noise.lasting, reference.sigma)
     mean = replace(
@@ -72,39 +77,61 @@ class Evidence:
     ) -> None:
         self._solved, self._unknowns, self._noise, self._point = solved, unknowns, noise, point
         self._Q, self._W = _bases(covariance, unknowns, max(point.degrees_of_freedom, 0))
-        self._sigma = covariance.sigma
+        assumed = self._Q[point.snapshot.structure.readings.origin != METER]
+        share, turn = np.linalg.eigh(assumed.T @ assumed)
+        self._Q, self._W, self._sigma = self._Q @ turn, self._W @ turn, covariance.sigma
         self._middle, self._reach, self._most = self._usual()
 
-        self.count, self.g, self._squares = 0, np.zeros(len(unknowns)), np.zeros(len(unknowns))
-        for misfit, _, scales in self._kept():
+        self.count, self.g, squares = 0, np.zeros(len(unknowns)), np.zeros(len(unknowns))
+        along: list[Floats] = []  # each rhythm's product with the rhythms, scales and misfits
+        for misfit, _, scales, rhythms in self._kept():
             self.count += len(misfit)
             self.g += (scales * ((misfit @ self._Q) @ self._W.T)).sum(axis=0)
-            self._squares += np.square(scales).sum(axis=0)
-        self.diagonal = self._squares * np.square(self._W).sum(axis=1)  # of G
+            squares += np.square(scales).sum(axis=0)
+            products = [rhythms.T @ x for x in (rhythms, scales, misfit @ self._Q)]
+            along = [x + y for x, y in zip(along, products, strict=True)] if along else products
+        self._basis = _orthonormal(along[0])
+        self._rhythmic, self._rhythmic_misfit = (self._basis.T @ x for x in along[1:])
+        self._discount = 1 - 1 / (1 + self.count * share.clip(0))
+        self.g -= (self._rhythmic * ((self._rhythmic_misfit * self._discount) @ self._W.T)).sum(
+            axis=0
+        )
+        weights = np.square(self._W)
+        lost = np.square(self._rhythmic).sum(axis=0) * (weights @ self._discount)
+        self.diagonal = (squares * weights.sum(axis=1) - lost).clip(0)  # of G
 
     def matrix(self, columns: Ints) -> Floats:
         """G of these columns."""
         G, W = np.zeros((len(columns), len(columns)), order="F"), self._W[columns]
-        for *_, scales in self._kept() if len(columns) else ():
+        rhythmic = self._rhythmic[:, columns]
+        for _, _, scales, _ in self._kept() if len(columns) else ():
             blas.dsyrk(1.0, scales[:, columns].T, 1.0, G, lower=1, overwrite_c=1)
         for start in range(0, len(columns), BLOCK):
             block, below = slice(start, start + BLOCK), slice(start + BLOCK, None)
             G[start:, block] *= W[start:] @ W[block].T
-            G[block, block] += np.tril(G[block, block], -1).T
+            G[start:, block] -= (W[start:] @ (W[block] * self._discount).T) * (
+                rhythmic[:, start:].T @ rhythmic[:, block]
+            )
+            G[block, block] = np.tril(G[block, block]) + np.tril(G[block, block], -1).T
             G[block, below] = G[below, block].T
         return G
 
     def noise(self, amounts: Floats) -> Noise:
         """From the misfits that these amounts would leave. Readings of a kind share evidence."""
-        sums, last = np.zeros((3, len(self._sigma))), np.zeros((1, len(self._sigma)))
-        for misfit, used, scales in self._kept():
-            left = (misfit @ self._Q + (scales * amounts) @ self._W) @ self._Q.T * used
-            sums += [x.sum(axis=0) for x in (used, left**2, left * np.r_[last, left[:-1]])]
-            last = left[-1:]
-        readings, redundancy = (
-            self._point.snapshot.structure.readings,
-            np.square(self._Q).sum(axis=1),
-        )
+        sums, last = np.zeros((4, len(self._sigma))), np.zeros((1, len(self._sigma)))
+        kept_time = (self._rhythmic_misfit + (self._rhythmic * amounts) @ self._W) * self._discount
+        for misfit, used, scales, rhythms in self._kept():
+            left = misfit @ self._Q + (scales * amounts) @ self._W
+            fresh = (left - rhythms @ self._basis @ kept_time) @ self._Q.T * used
+            terms = (
+                used,
+                (left @ self._Q.T * used) ** 2,
+                fresh**2,
+                fresh * np.r_[last, fresh[:-1]],
+            )
+            sums, last = sums + [x.sum(axis=0) for x in terms], fresh[-1:]
+        readings = self._point.snapshot.structure.readings
+        redundancy = np.square(self._Q).sum(axis=1)
         kind = pd.factorize(readings.kind + readings.origin.astype(str).astype(object))[0]
         now, weight = self._noise, sums[0] * redundancy**2
         variance = sums[1] / (sums[0] * redundancy).clip(1e-9) * (now.factor * now.lasting) ** 2
@@ -118,7 +145,7 @@ class Evidence:
         prior = PRIOR_READINGS / (1 + weight * np.log(variance.clip(1e-2) / usual) ** 2 / 18)
         factor = np.sqrt((weight * variance + prior * usual) / (weight + prior))
         least = np.where(readings.origin == METER, QUIETEST_METER, QUIETEST_ASSUMPTION)
-        memory = pooled(sums[2] / sums[1].clip(1e-12), 0.0).clip(0, LONGEST_MEMORY)
+        memory = pooled(sums[3] / sums[2].clip(1e-12), 0.0).clip(0, LONGEST_MEMORY)
         return Noise(np.maximum(factor, least), np.sqrt((1 + memory) / (1 - memory)))
 
     def _standardised(self, part: Solved) -> Floats:
@@ -138,13 +165,22 @@ class Evidence:
         # The mean distance from the mean is 0.8 sigma.
         return middle, WILD * scatter / 0.8, ODD * float(np.median(squares)) + WILD**2
 
-    def _kept(self) -> Iterator[tuple[Floats, Bools, Floats]]:
+    def _kept(self) -> Iterator[tuple[Floats, Bools, Floats, Floats]]:
         for part in self._solved:
             apart = (self._standardised(part) - self._middle).clip(-self._reach, self._reach)
             kept = np.square((apart * part.used) @ self._Q).sum(axis=1) <= self._most
             if kept.any():
                 scales = self._unknowns.scales(part, self._noise.factor)
-                yield ((self._middle + apart) * part.used)[kept], part.used[kept], scales[kept]
+                misfit, rhythms = (self._middle + apart) * part.used, self._unknowns.rhythms(part)
+                yield misfit[kept], part.used[kept], scales[kept], rhythms[kept]
+
+
+def _orthonormal(products: Floats) -> Floats:
+    """The sums of some series that are orthonormal, given those series' products."""
+    size = np.sqrt(np.diag(products)).clip(1e-100)
+    values, vectors = np.linalg.eigh(products / np.outer(size, size))
+    distinct = values > 1e-8
+    return vectors[:, distinct] / np.sqrt(values[distinct]) / size[:, None]
 
 
 def _bases(covariance: Covariance, unknowns: Unknowns, rank: int) -> tuple[Floats, Floats]:

@@ -43,7 +43,6 @@ class Solved(NamedTuple):
     state: Complexes
     closed: Bools
     estimate: Floats
-    foretold: Floats  # by load allocation, and so free of the loads' own wandering
     misfit: Floats
     sigma: Floats
     used: Bools
@@ -87,9 +86,7 @@ def solve_moments(estimator: Estimator, moments: Sequence[Moment], brief: Brief)
         snapshot, hour = solution.snapshot, hour_of(moment.time)
         at = pd.Index(snapshot.structure.readings.places, object).get_indexer(brief.places)
         known = np.r_[~np.isnan(snapshot.value), False][at]
-        foretold = snapshot.structure.readings.quantities.values(snapshot.start)
-        foretold = foretold if snapshot.start_is_solved else solution.estimate
-        numbers = (solution.estimate, foretold, misfits(solution), snapshot.sigma)
+        numbers = (solution.estimate, misfits(solution), snapshot.sigma)
         head = (-1 if hour is None else hour, solution.state.astype(np.complex64), snapshot.closed)
         kept = (np.where(known, x[at], 0).astype(np.float32) for x in numbers)
         rows.append((*head, *kept, snapshot.used[at] & known))

@@ -19,6 +19,7 @@ from bcdse_opt.inference.hypotheses import Builder
 from bcdse_opt.inference.record_faults import add_phase_columns, phase_taps, tap_terms
 from bcdse_opt.measurements.readings import METER
 from bcdse_opt.priors.factors import doubted_lines
+from bcdse_opt.priors.learnt import HOURS
 from bcdse_opt.solvers.covariance import Covariance
 
 ACROSS = 0.1  # the weight of a drop's part that turns the voltage, which few meters see
@@ -45,6 +46,8 @@ class Unknowns:
         self.lines = self._add_lines()  # a rise in the impedance, as a share of it
         self.cores, self.ratings = self._add_cores()  # magnetising current, by rating
         on_load = np.char.startswith(readings.element.astype(str), "load.") & self.gains
+        flows = self.gains & (readings.kind != "v")
+        self._flows, self._loads = flows & ~on_load, on_load & (readings.kind == "p")
         self.unseen = self._family(np.flatnonzero(on_load & (readings.kind == "p") & (row >= 0)))
         self._builder.on_rows(self.rows.columns, row[self.rows.subjects], 1.0)
         self._builder.on_rows(self.unseen.columns, row[self.unseen.subjects], -1.0)
@@ -67,12 +70,20 @@ class Unknowns:
     def scales(self, solved: Solved, noise: Floats) -> Floats:
         """Of every column, in each snapshot. `noise` is the factor that the sigmas already hold."""
         scales = (self._linear @ solved.state.T).real.T + (self._sized @ np.abs(solved.state).T).T
-        # A gain scaled by the estimate would grow, merely to shrink the scatter of what it reads.
-        own = np.where(self.gains, solved.foretold, solved.sigma / noise) * solved.used
+        own = np.where(self.gains, solved.estimate, solved.sigma / noise) * solved.used
         scales[:, self.rows.columns] = own[:, self.rows.subjects]
         scales[:, self.unseen.columns] = solved.used[:, self.unseen.subjects]
         scales[:, np.r_[self.taps.columns, self.cores.columns]] = 1
         return scales
+
+    def rhythms(self, solved: Solved) -> Floats:
+        """What the loads' errors may keep time with: the hour, the flows, the level and the sun."""
+        angle = solved.hour[:, None] * (2 * np.pi / HOURS) * np.arange(3)
+        loads = solved.estimate[:, self._loads]
+        totals = (x.sum(axis=1) for x in (loads, loads.clip(max=0)))
+        return np.column_stack(
+            [np.cos(angle), np.sin(angle[:, 1:]), solved.estimate[:, self._flows], *totals]
+        )
 
     def _family(self, subjects: Ints) -> Family:
         return Family(self._builder.new_columns(len(subjects)), subjects)
