@@ -60,9 +60,8 @@ def typical(
         sums += [(x**2 * part.used).sum(axis=0) for x in (1, part.sigma, part.estimate)]
     used = sums[0] > 0
     sigma = np.where(used, np.sqrt(sums[1] / sums[0].clip(1)) * noise.lasting, reference.sigma)
-    mean = replace(
-        reference, sigma=sigma, used=used, closed=2 * closed > count, start=state / count
-    )
+    state /= count
+    mean = replace(reference, sigma=sigma, used=used, closed=2 * closed > count, start=state)
     return backend.at_start(mean), np.sqrt(sums[2] / sums[0].clip(1))
 
 

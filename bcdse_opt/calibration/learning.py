@@ -170,7 +170,7 @@ def _hypotheses(
         "impedance",
         lines.columns,
         circuit.names[lines.subjects],
-        scale=1.0,
+        scale=numbers.TAIL_SIGMAS * numbers.LINE_SIGMA,
         low=least - 1,
         high=most - 1,
     )
@@ -189,7 +189,9 @@ def _hypotheses(
         ["meter", "regulator"],
         "assumption",
     )
+    sealed = np.isin(rows, unseen.subjects)
     for kind in ("meter", "regulator", "assumption"):
         mine = kinds == kind
-        gross(kind, columns[mine], readings.places[rows[mine]], scale=scale[mine])
+        names, share = readings.places[rows[mine]], np.where(sealed, numbers.SEALED, 1.0)[mine]
+        gross(kind, columns[mine], names, scale=scale[mine], share=share)
     return builder.finish()

@@ -97,7 +97,7 @@ def _calibrate(work: Workers) -> Calibration:
     reference = _reference(work, history)
     learnt, sure, restless = _vote(work, history, learnt)
 
-    sample, lasting, number = _sample(history), {}, 0
+    sample, lasting, number = _sample(history), dict[str, float](), 0
     while True:
         number += 1
         lesson, warnings = _one_pass(work, number, learnt, reference, sample, restless, lasting)
@@ -120,7 +120,7 @@ def _calibrate(work: Workers) -> Calibration:
     findings["at"] = [places.get(x, x.partition(" + ")[0]) for x in findings["element"]]
     final = conclusions.for_estimates(lesson, habits)
     held_out = _held_out(work, held, final)
-    summary = {"snapshots": count, "used": lesson.count, "passes": number}
+    summary: dict[str, Any] = {"snapshots": count, "used": lesson.count, "passes": number}
     summary["warnings"] = warnings + _cautions(work, lesson, len(history))
     for name, missed in held_out[["before", "after"]].dropna().items():
         summary[f"held_out_rms_{name}"] = (

@@ -56,19 +56,13 @@ def ballot(estimator: Estimator, moment: Moment) -> Ballot | None:
 
 def elected(ballots: Sequence[Ballot]) -> Ballot:
     """What most snapshots say, each with its mean probability."""
-    count, votes, factors, broken = (
-        len(ballots),
-        defaultdict(list),
-        defaultdict(list),
-        defaultdict(int),
-    )
+    count, votes, factors = len(ballots), defaultdict(list), defaultdict(list)
+    broken = Counter(place for one in ballots for place in one.broken)
     for one in ballots:
         for change, probability in one.changes.items():
             votes[change].append(probability)
         for line, factor in one.factors.items():
             factors[line].append(factor)
-        for place in one.broken:
-            broken[place] += 1
     ayes = {change: sum(chances) for change, chances in votes.items() if 2 * sum(chances) > count}
     # Switches go together, and the likeliest way to set them may have under half the odds.
     switched, times = (

@@ -46,7 +46,9 @@ class Linearised:
     def __init__(self, hypotheses: Hypotheses, covariance: Covariance) -> None:
         self.columns, self.covariance = hypotheses.columns, covariance
         self._rhs = covariance.rhs - hypotheses.baseline @ self.columns
-        self._g = self.columns @ covariance.factor.solve(self._rhs)
+        solved = covariance.factor.solve(self._rhs)
+        self._g, used = self.columns @ solved, covariance.row >= 0
+        self.objective = float(np.square(solved[covariance.row] * covariance.sigma)[used].sum())
         self.pool = Pool(hypotheses, self.moments)
 
     def multipliers(self, columns: Ints, amounts: Floats) -> Floats:
@@ -125,13 +127,14 @@ def propose(
         count = max(len(switches.open) + len(switches.closed), 1)
         cost = -2 * float(np.log(prior_odds(["switch"], count, 0)[0]))
         trials = [(-np.inf, cause, Explanation()) for cause in switches.called_for(point.snapshot)]
+        if (masked := _masked(pool, chosen, linear.objective)) is not None:
+            trials.append((-np.inf, h.cause(masked), Explanation()))
         likeliest = _switchings(linear, ways, toggles, chosen, allowed, ROUGH - cost)
         trials += [
             (odds + cost, switches.toggled(*way), explanation(x)) for odds, way, x in likeliest
         ]
-        # A transfer is one operation, on two switches.
         return [
-            (odds, replace(x, switched=switched, switching_cost=cost * ((len(switched) + 1) // 2)))
+            (odds, replace(x, switched=switched, switching_cost=cost * _operations(switched)))
             for odds, cause, x in trials
             for switched in [_toggled(now.switched, cause.changes)]
         ]
@@ -148,6 +151,21 @@ def propose(
         return weighed, shifts
 
     return Proposal(explanation(chosen), weighing, switchings)
+
+
+def _masked(pool: Pool, chosen: Chosen, objective: float) -> int | None:
+    """A change of phase that would remove most of the misfit, though meters were blamed instead.
+
+    A large lateral misleads every meter on its way to the source, and leaves the state so far off
+    that no linear account of it is good. So it gets a solve of its own, as a switch does.
+    """
+    h = pool.hypotheses
+    moves = pool.members[h.kind[pool.members] == KINDS.index("phase")]
+    if np.count_nonzero(h.kind[list(chosen)] == KINDS.index("meter")) < 2 or not len(moves):
+        return None
+    fall = pool.given({}).scores(moves).fall
+    best = int(moves[fall.argmax()])
+    return best if best not in chosen and fall.max() > objective / 2 else None
 
 
 def _switchings(
@@ -178,6 +196,11 @@ def _switchings(
         kept = add(switched, review(switched, chosen, allowed), allowed)
         trials.append((rises[k, 0] + switched.given({}).totals(kept)[0] - before, ways[k], kept))
     return sorted((x for x in trials if x[0] < bar), key=lambda x: x[0])[:MOST_SWITCHINGS]
+
+
+def _operations(changes: tuple[Change, ...]) -> int:
+    """A transfer is one operation, on two switches."""
+    return len(changes) - sum(change.kind == "switch" for change in changes) // 2
 
 
 def _toggled(made: tuple[Change, ...], more: tuple[Change, ...]) -> tuple[Change, ...]:

@@ -30,7 +30,7 @@ def add_record_faults(
     """`row` is each reading's in the matrix."""
     _add_banks(builder, records, now, point, row)
     _add_taps(builder, records, point)
-    _add_phases(builder, now.changes, point, row)
+    _add_phases(builder, now, point, row)
 
 
 def reported(point: Solution) -> Ints:
@@ -204,12 +204,14 @@ def add_phase_columns(
     return columns
 
 
-def _add_phases(builder: Builder, made: Sequence[Change], point: Solution, row: Ints) -> None:
-    circuit = point.snapshot.circuit
+def _add_phases(builder: Builder, now: Explanation, point: Solution, row: Ints) -> None:
+    circuit, settled = point.snapshot.circuit, [change.element for change in now.switched]
     port, nodes = phase_taps(circuit)
+    free = ~np.isin(circuit.names[circuit.ports.element[port]], settled)
+    port, nodes = port[free], nodes[free]
     if len(port):
         columns = add_phase_columns(builder, point, row, port, nodes)
-        add_phase_hypotheses(builder, made, circuit, port, columns)
+        add_phase_hypotheses(builder, now.changes, circuit, port, columns)
 
 
 def add_phase_hypotheses(

@@ -48,7 +48,7 @@ def search(
     best = first = _Track(pose, start or Explanation(), records, adapt, strict)
     tracks, trials = {first.best.explanation.switched: first}, 0
     while waiting := [x for x in tracks.values() if x.may_beat(best)]:
-        track = min(waiting, key=lambda x: x.best.score)
+        track = min(waiting, key=lambda x: (x.rounds > 0 or not x.called_for, x.best.score))
         track.advance()
         best = min(tracks.values(), key=lambda x: x.best.score)
         if track is best and (track.rounds == 1 or track.done):
@@ -60,6 +60,7 @@ def search(
                     trials += 1
                     new = tracks[start.switched] = _Track(pose, start, records, adapt, strict)
                     new.hopeful = odds < min(likeliest + WITHIN_REACH, 0)
+                    new.called_for = not np.isfinite(odds)
             best = min(tracks.values(), key=lambda x: x.best.score)
     if not best.best.score < COLLAPSE:
         # What the feeder cannot carry is refuted, though no other meter says so.
@@ -81,6 +82,7 @@ class _Track:
         self.best = self._last = fit(pose, start, adapt)
         self.rounds, self.done, self._misses = 0, False, 0
         self.hopeful = False  # the multipliers foretold that it would win
+        self.called_for = False  # and its start has no causes yet, so its score says nothing
         self._near: Proposal | None = None  # the last one made at the best estimate so far
         self._seen = {start}
         self._proposed: dict[Explanation, Proposal] = {}

@@ -77,7 +77,7 @@ def add(pool: Pool, start: Chosen, allowed: Bools) -> dict[int, Floats]:
 
 def review(pool: Pool, start: Chosen, allowed: Bools, swap: bool = False) -> dict[int, Floats]:
     """Drop each hypothesis that the others make needless; or `swap` it for a better one."""
-    given, refitted = pool.given(start), {}
+    given, refitted = pool.given(start), dict[int, Floats]()
     for k in start:
         which, rest = pool.alike(k) if swap else np.array([k]), given.without(k)
         scores = rest.scores(which[allowed[which]])

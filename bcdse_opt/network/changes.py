@@ -133,7 +133,7 @@ def on_record(element: Element, change: Change) -> float | None:
             return element.magnetising_pct
         case "regulator", Transformer() if change.part < len(element.taps):
             control = element.taps[change.part].control
-            return control and control.volts
+            return control.volts if control else None
         case "phase", Line() | Transformer() | Load() | Generator():
             return change.actual if _moved(element, change) == element else change.recorded
     return None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from bcdse_opt.errors import listing
 from bcdse_opt.network.elements import (
@@ -35,6 +35,7 @@ class Network:
     buses: tuple[Bus, ...] = ()
     base_mva: float | None = None  # of the per-unit model; by default near the total load
     notes: tuple[str, ...] = ()  # what the reader could not carry over; every result repeats them
+    frequency_hz: float | None = field(default=None, compare=False)  # for writing OpenDSS scripts
 
     def elements(self) -> Iterator[Element]:
         """Every element, disabled ones too."""

@@ -90,7 +90,7 @@ def beliefs(
     load_pct, ratio_pct, generator_pct = _accuracies(options)
     gross = max(abs(guess.level), numbers.LEAST_LEVEL)
     spread = _spreads(circuit, sizes, guess, gross, load_pct)
-    habits, usual = guess.habits, np.zeros(len(spread))
+    habits, usual = guess.habits, np.zeros_like(spread)
     if habits is not None and guess.hour is not None:
         usual = habits.hourly[:, guess.hour]
     sample = _sample(circuit, causes, sizes, replace(guess, kva=guess.kva - usual), spread)

@@ -46,6 +46,7 @@ METER_FAULTS = {  # a share of the reading; degrees or steps where the reading h
     **{"v_angle": 30.0, "i_angle": 30.0, "pf": 30.0, "tap": 4.0},
 }
 METER_PARTS = (0.2, 0.35, 0.1, 0.35)  # one reading fails; one phase; one kind; the whole device
+SEALED = 0.1  # a revenue meter's kW is tested by law, and misreads for good this much less often
 GROSS_FACTORS = (0.1, 10.0)  # on an impedance
 ONE_PHASE = 0.3  # of a bank's faults, the share that is one blown fuse
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
@@ -72,7 +73,8 @@ def plot_findings(network: Network, findings: pd.DataFrame) -> Figure:
     at = graph.buses.get_indexer(
         meter_buses(network, pd.DataFrame({"element": made["at"], "terminal": 1}))
     )
-    made, xy, items = made[at >= 0], places.xy[at[at >= 0]], []
+    items: list[tuple[Artist, str]] = []
+    made, xy = made[at >= 0], places.xy[at[at >= 0]]
     for label, marker, colour in dict.fromkeys(MARKS.values()):
         if (mine := np.array([MARKS[kind][0] == label for kind in made["kind"]], bool)).any():
             style = {

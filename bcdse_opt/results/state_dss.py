@@ -87,7 +87,7 @@ def _ends(line: Line) -> tuple[str, str]:
 
 
 def _impedances(known: Rebuilt, records: Network) -> Iterator[str]:
-    """In ohms and siemens, which need neither a line's unit of length nor the frequency.
+    """In ohms and siemens, which need no unit of length, at the circuit's frequency.
 
     OpenDSS takes siemens only by sequence, which evens the charging out among the phases. Where
     that would show, the charging becomes a reactor at each end.
@@ -104,15 +104,16 @@ def _impedances(known: Rebuilt, records: Network) -> Iterator[str]:
     order = np.argsort(uneven)
     shows = circuit.ungrounded[node] & (uneven > 1e-12)  # nothing else may tie it to ground
     shows[order] |= np.cumsum(uneven[order]) > UNEVEN
+    hertz = f" basefreq={records.frequency_hz:g}" if records.frequency_hz else ""
     for line, b, apart in zip(lines, charging, shows, strict=True):
         for terminal, bus in enumerate(_ends(line) * int(apart), 1):
             yield (
-                f"New Reactor.{line.name}_charging{terminal} bus1={bus} phases={len(b)} "
+                f"New Reactor.{line.name}_charging{terminal} bus1={bus} phases={len(b)}{hertz} "
                 f"rmatrix={_matrix(0 * b)} xmatrix={_matrix(-2 * np.linalg.inv(b))}"
             )
         own, mutual = 1e6 * (not apart) * np.r_[_evened(b)[0], 0][:2]
         siemens = f"b1={own - mutual:.8g} b0={own + 2 * mutual:.8g}"
-        yield f"Edit {key(line)} r1=1 {siemens} length=1 units=none"
+        yield f"Edit {key(line)}{hertz} r1=1 {siemens} length=1 units=none"
     if lines:
         yield "_SolveDirect"  # until a solve, the sequences would override the matrices below
     for line, factor in zip(lines, known.factors[fitted], strict=True):

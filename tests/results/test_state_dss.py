@@ -41,6 +41,14 @@ def test_on_public_feeders(feeders, tmp_path, name):
     assert_opendss_agrees(result, feeders / name, tmp_path)
 
 
+def test_with_a_line_stated_at_another_frequency(tmp_path):
+    master = oracle.write(tmp_path, MORE + "Edit Line.feeder basefreq=25")
+    meters = oracle.solve(master).meters(["hill", "farm", "quarry"], [("line.main", 1)])
+    result = bo.estimate(master, meters, solver="hachtel")
+    assert "line.feeder basefreq=60" in result.export_dss(tmp_path / "state.dss").read_text()
+    assert_opendss_agrees(result, master, tmp_path)
+
+
 def test_with_switches_and_banks_that_report_their_state(tmp_path):
     master = oracle.write(tmp_path, MORE)
     field = oracle.solve(master, "Close Line.tie 2", "Open Line.mill 2", "Open Capacitor.square 1")

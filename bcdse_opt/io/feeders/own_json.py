@@ -16,7 +16,7 @@ from bcdse_opt.errors import InputError, listing, nearest
 from bcdse_opt.network.network import Network
 
 FORMAT = "bcdse-network"
-FORMAT_VERSION = 2  # adds `code` and `switch` to a line
+FORMAT_VERSION = 2  # docs/networks.md says what each version adds
 
 _NAME_FIELDS = {"name", "bus", "from_bus", "to_bus", "return_bus", "remote_bus", "label"}
 _INFINITIES = ("inf", "-inf")  # JSON has no such numbers, and a one-sided limit needs them

@@ -72,6 +72,7 @@ def _network(records: Records) -> Network:
         ),
         buses=_buses(records),
         notes=(*records["notes"], *_grouped(notes)),
+        frequency_hz=frequency,
     )
 
 
