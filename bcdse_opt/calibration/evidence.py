@@ -27,7 +27,7 @@ from bcdse_opt.arrays import Bools, Floats, Ints, total
 from bcdse_opt.backends.solution import Backend, Solution
 from bcdse_opt.calibration.solving import Pass, Solved
 from bcdse_opt.calibration.unknowns import Unknowns
-from bcdse_opt.measurements.readings import METER
+from bcdse_opt.measurements.readings import METER, PRIOR, PSEUDO
 from bcdse_opt.problem.snapshot import Snapshot
 from bcdse_opt.solvers.covariance import Covariance
 
@@ -76,7 +76,7 @@ class Evidence:
     ) -> None:
         self._solved, self._unknowns, self._noise, self._point = solved, unknowns, noise, point
         self._Q, self._W = _bases(covariance, unknowns, max(point.degrees_of_freedom, 0))
-        assumed = self._Q[point.snapshot.structure.readings.origin != METER]
+        assumed = self._Q[np.isin(point.snapshot.structure.readings.origin, (PSEUDO, PRIOR))]
         share, turn = np.linalg.eigh(assumed.T @ assumed)
         self._Q, self._W, self._sigma = self._Q @ turn, self._W @ turn, covariance.sigma
         self._middle, self._reach, self._most = self._usual()

@@ -74,6 +74,7 @@ def learn(
     made[unknowns.rows.columns] = np.where(unknowns.gains, gain - 1, shift)[rows]
     made[unknowns.unseen.columns] = unseen[unknowns.unseen.subjects]
     reach[unknowns.unseen.columns] = np.maximum(sizes, stated)[unknowns.unseen.subjects]
+    sigma[unknowns.unseen.columns] = numbers.UNSEEN_SIGMA * reach[unknowns.unseen.columns]
     sigma[unknowns.lines.columns] = numbers.LINE_SIGMA
     sigma[unknowns.cores.columns] = numbers.MAGNETISING_SIGMA
     for name, column in zip(
@@ -101,7 +102,9 @@ def learn(
     types = {name: np.array(columns) for name, columns in by_type.items()}
     prior = Prior(sigma, reach, made, list(types.values()))
     evidence = Evidence(solved, point, covariance, unknowns, noise)
-    posterior = Posterior(evidence, prior, _hypotheses(unknowns, prior, point, records, learnt))
+    posterior = Posterior(
+        evidence, prior, _hypotheses(unknowns, prior, point, records, learnt, solved)
+    )
     amounts = posterior.amounts
     for k, columns in enumerate(types.values()):
         amounts[columns[posterior.unseen(columns)]] = posterior.of_type(k)[0]
@@ -141,7 +144,12 @@ def learn(
 
 
 def _hypotheses(
-    unknowns: Unknowns, prior: Prior, point: Solution, records: Network, learnt: Learnt
+    unknowns: Unknowns,
+    prior: Prior,
+    point: Solution,
+    records: Network,
+    learnt: Learnt,
+    solved: Pass,
 ) -> Hypotheses:
     """Their columns are sums of the unknowns'."""
     builder, circuit = Builder(len(unknowns), None), point.snapshot.circuit
@@ -190,8 +198,10 @@ def _hypotheses(
         "assumption",
     )
     sealed = np.isin(rows, unseen.subjects)
+    # Behind PV, Q follows a load that P does not show, and its voltage drop would pass for a gain.
+    sunlit = sealed & np.any([(part.estimate[:, rows] < 0).any(axis=0) for part in solved], axis=0)
     for kind in ("meter", "regulator", "assumption"):
-        mine = kinds == kind
+        mine = (kinds == kind) & ~(sunlit & (np.abs(prior.made[columns]) < WIDEST_GAIN))
         names, share = readings.places[rows[mine]], np.where(sealed, numbers.SEALED, 1.0)[mine]
         gross(kind, columns[mine], names, scale=scale[mine], share=share)
     return builder.finish()

@@ -11,9 +11,9 @@ from scipy import linalg, sparse
 from bcdse_opt.arrays import Floats, Ints
 from bcdse_opt.calibration.evidence import BLOCK, Evidence
 from bcdse_opt.inference.explanation import Weighed
-from bcdse_opt.inference.hypotheses import Hypotheses
+from bcdse_opt.inference.hypotheses import KINDS, Hypotheses
 from bcdse_opt.inference.pool import Pool
-from bcdse_opt.inference.selection import select
+from bcdse_opt.inference.selection import MOST_POOLED, select
 from bcdse_opt.inference.weighing import weigh
 from bcdse_opt.priors.numbers import TYPE_SIGMA
 
@@ -51,6 +51,9 @@ class Posterior:
         self._g = self._E @ self._eliminated(g[:, None])[:, 0]
         pool, allowed = Pool(h, self._moments), np.ones(len(h), bool)
         variance = self._variances()
+        # Meters' gains would hide a tap from the rough search for promising hypotheses.
+        if len(taps := np.flatnonzero(h.kind == KINDS.index("tap"))) < 2 * MOST_POOLED:
+            pool.extend(taps)
         chosen = select(pool, lambda _, x: self._g + x @ self._responses, variance, allowed, {})
         self.weighed: list[Weighed] = weigh(pool, chosen, allowed)[0]
 

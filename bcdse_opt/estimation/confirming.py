@@ -12,7 +12,7 @@ import numpy as np
 from bcdse_opt.backends.solution import Backend, Solution
 from bcdse_opt.inference import statistics
 from bcdse_opt.inference.explanation import Explanation
-from bcdse_opt.inference.fitting import Fit, applied
+from bcdse_opt.inference.fitting import GROSS, Fit, applied
 from bcdse_opt.inference.search import Found, search
 from bcdse_opt.inference.uncertainty import variances
 from bcdse_opt.inference.whole_taps import TapEstimate
@@ -118,11 +118,16 @@ def _solve(backend: Backend, snapshot: Snapshot, known: Fit) -> Solution:
     """From the load allocation; or from least squares, which a robust loss needs for curvature."""
     if known.solution.failure:
         return backend.solve(snapshot)
-    if snapshot.structure.options.objective == "wls":
-        solution = backend.solve(snapshot)
-        if not (solution.failure or collapsed(snapshot.circuit, solution.state)):
-            return solution
-    return backend.solve(_started(snapshot, known))
+    if snapshot.structure.options.objective != "wls":
+        return backend.solve(_started(snapshot, known))
+    solution = backend.solve(snapshot)
+    lost = solution.failure or collapsed(snapshot.circuit, solution.state)
+    if not lost and solution.objective < 2 * known.solution.objective + GROSS:
+        return solution
+    # It may be a poorer local optimum than the search found; or an edit may cost that much.
+    other = backend.solve(_started(snapshot, known))
+    better = not other.failure and other.objective < solution.objective - 1
+    return other if lost or better else solution
 
 
 def _started(snapshot: Snapshot, known: Fit) -> Snapshot:

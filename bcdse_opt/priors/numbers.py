@@ -17,6 +17,9 @@ RATIO_SIGMA = 0.3  # of Q/P: a power factor of 0.9 lies between 0.83 and 0.96; j
 TILT_SIGMA = 0.2  # of Q/P, shared by the whole feeder; judgement
 LEAST_RATIO = 0.3  # a load recorded at unity power factor is doubted as one at 0.96
 LEAST_LEVEL = 0.3  # under a net load below this, PV is taken to hide the rest; Iowa's least is 0.4
+# Of a metered load: what is drawn beside its meter and cannot be placed, such as street lights.
+# One customer in a hundred who draws as much again has this root mean square; judgement.
+UNSEEN_SIGMA = 0.1
 WITH_PV = 0.1  # of metered loads, until exports tell otherwise; judgement
 SPREAD_WEIGHT = 3.0  # these spreads count as so many readings against a snapshot's own scatter
 

@@ -191,7 +191,10 @@ def test_solve_leaves_flags_and_parameters_alone_and_can_be_repeated(solver):
         return (
             [c.active for c in model.component_data_objects(pyo.Constraint)],
             [(v.fixed, v.bounds) for v in model.component_data_objects(pyo.Var)],
-            [p.extract_values() for p in model.component_objects(pyo.Param)],
+            [
+                {k: x for k, x in p.extract_values().items() if not k.startswith("set_point:")}
+                for p in model.component_objects(pyo.Param)
+            ],
         )
 
     before = settings()

@@ -107,6 +107,8 @@ def test_doubted_impedances_widen_the_interval_by_a_tenth_of_the_drop_and_more()
     """A line and its type are each doubted by 10 %, which is 14 % together."""
     meters = readings(oracle.solve(SCRIPT))
     meters = meters[meters.element.str.match("load|bus.head")]
+    bank = pd.DataFrame({"kind": ["status"], "element": "capacitor.bank", "value": 1.0})
+    meters = pd.concat([meters, bank])  # or the chance that it is off would widen it too
     wide, narrow = (
         bo.estimate(network(), meters, solver="hachtel", records=x).voltages.set_index(
             ["bus", "phase"]

@@ -43,7 +43,8 @@ def test_on_public_feeders(feeders, tmp_path, name):
 
 def test_with_a_line_stated_at_another_frequency(tmp_path):
     master = oracle.write(tmp_path, MORE + "Edit Line.feeder basefreq=25")
-    meters = oracle.solve(master).meters(["hill", "farm", "quarry"], [("line.main", 1)])
+    field = oracle.solve(master, "Edit Line.feeder length=10")
+    meters = field.meters(["hill", "farm", "quarry"], [("line.main", 1)], accuracy=1e-3)
     result = bo.estimate(master, meters, solver="hachtel")
     assert "line.feeder basefreq=60" in result.export_dss(tmp_path / "state.dss").read_text()
     assert_opendss_agrees(result, master, tmp_path)

@@ -35,7 +35,7 @@ NEEDED = (
 class ModelBackend:
     """The model is read once, and only its parameters are ever written to.
 
-    Used in a `with`, it leaves the parameters as it found them.
+    Used in a `with`, it leaves the parameters as it found them, but for the set points' sigmas.
     """
 
     def __init__(self, model: Any, solver: str) -> None:
@@ -132,6 +132,7 @@ class ModelBackend:
         """Leave the solution and its multipliers in the model."""
         in_force = self._in_force(solution.snapshot)
         outcome.store(self.model, self._resume(solution), in_force, self._factor)
+        self._rows.leave(solution.snapshot)
 
     @cached_property
     def problem(self) -> CompiledProblem:

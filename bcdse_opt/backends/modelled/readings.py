@@ -42,6 +42,15 @@ def readings_of(model: Any) -> Readings:
     return concatenate(own, extra)
 
 
+def take_back(model: Any) -> bool:
+    """Put back the sigmas that the last solve changed, unless a modeller has since. Whether any."""
+    widened, model._widened = getattr(model, "_widened", []), []
+    for name, own, solved in widened:
+        if name in model.sigma and model.sigma[name].value == solved:
+            model.sigma[name].set_value(float(own))
+    return bool(widened)
+
+
 class Parameters:
     """Some mutable parameters as an array, of which only the changes are written."""
 
@@ -63,7 +72,7 @@ class ModelReadings:
     """What a modeller changed, against the snapshot that built the model, holds for every one."""
 
     def __init__(self, model: Any, nlp: Nlp, row_of: dict[int, int]) -> None:
-        self._nlp, self._stale = nlp, False
+        self._model, self._nlp, self._stale = model, nlp, take_back(model)
         built = context_of(model).snapshot
         self.readings = readings_of(model)
         ids, own = self.readings.id, len(built.value)
@@ -144,6 +153,15 @@ class ModelReadings:
     def restore(self) -> None:
         for parameters in (self._values, self._sigmas, self._banks):
             self._stale |= parameters.write(parameters.found)
+
+    def leave(self, snapshot: Snapshot) -> None:
+        """Keep the set points' sigmas as they were solved with, until the model is solved again."""
+        solved, found = snapshot.sigma[self.listed], self._sigmas.found.copy()
+        is_set_point = np.isin(self.listed, snapshot.structure.relay_rows)
+        changed = np.flatnonzero((solved != found) & is_set_point)
+        self._sigmas.found[changed] = solved[changed]
+        names = self.readings.id[self.listed[changed]]
+        self._model._widened = list(zip(names, found[changed], solved[changed], strict=True))
 
     def slopes(self, x: Floats) -> Floats:
         """Of each measurement by its residual: sigma, unless it was rewritten in another form."""
