@@ -54,7 +54,7 @@ def learn(
     learnt, records, structure = estimator.preparer.learnt, estimator.network, reference.structure
     assert learnt is not None
     places, backend = structure.readings.places, estimator.variants.solver(structure)
-    gain, unseen, shift, factor, _ = learnt.biases_of(places)
+    gain, unseen, shift, factor, *_ = learnt.biases_of(places)
     noise = Noise(factor, np.array([lasting.get(place, 1.0) for place in places]))
     point, sizes = typical(solved, reference, backend, noise)
     covariance = backend.covariance(point)
@@ -132,6 +132,7 @@ def learn(
     table[unknowns.unseen.subjects, 1] = amounts[unknowns.unseen.columns]
     table[:, 0], table[:, 3] = table[:, 0].clip(*numbers.GROSS_FACTORS), after.factor
     table[rows, 4] = posterior.sigmas[unknowns.rows.columns]
+    table[unknowns.unseen.subjects, 5] = posterior.sigmas[unknowns.unseen.columns]
     biases = {places[k]: Bias(*table[k].tolist()) for k in rows}
     gained = -posterior.step @ evidence.g / max(evidence.count, 1)
     quiet = np.sqrt(np.mean(np.log(after.factor / noise.factor)[rows] ** 2)) < SETTLED

@@ -21,7 +21,7 @@ from bcdse_opt.calibration.outcome import Calibration, check_calibration_folder
 from bcdse_opt.calibration.votes import Ballot, ballot, elected
 from bcdse_opt.calibration.workers import Workers
 from bcdse_opt.errors import EstimationError, InputError
-from bcdse_opt.inference.findings import of_change
+from bcdse_opt.inference.findings import ROUTINE, of_change
 from bcdse_opt.inference.record_faults import reported
 from bcdse_opt.io.feeders.any_format import read_network
 from bcdse_opt.io.folders import FilePath
@@ -255,10 +255,14 @@ def _voted(
 
     groups = [[x for x in learnt.changes if x.kind == "switch"]]
     groups += [[x] for x in learnt.changes if x.kind == "capacitor"]
-    rows = []
+    rows, controlled = [], {key(x) for x in work.network.shunts if x.controlled}
     for group in filter(None, groups):
         worth = max(objective(group) - objective([]), 0.0)
-        rows += [(worth, of_change(x, sure.get(x, STAYS))) for x in group]
+        for x in group:
+            # The history cannot tell a failed control from one that had no cause to act.
+            routine = x.element in controlled and not x.part
+            chance = min(sure.get(x, STAYS), 0.5 if routine else 1.0)
+            rows.append((worth, of_change(x, chance, ROUTINE * routine)))
     return rows
 
 

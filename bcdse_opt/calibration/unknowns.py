@@ -54,6 +54,10 @@ class Unknowns:
         elements, which, law, slope = tap_terms(self._circuit, point.state)
         self.taps = self._family(elements)
         self._builder.on_laws(self.taps.columns[which], law, slope)
+        # It goes with the voltage, exactly as a voltmeter's gain does.
+        coil = law[np.unique(which, return_index=True)[1]] - len(self._circuit.nodes)
+        node = np.maximum(self._circuit.start[coil], self._circuit.finish[coil])
+        self._by_size.append((self.taps.columns, node, 1 / np.abs(point.state[node]).clip(0.1)))
         self.currents, self.rises = self._add_phases(row)
 
         self.directions = self._builder.matrix()
@@ -73,7 +77,7 @@ class Unknowns:
         own = np.where(self.gains, solved.estimate, solved.sigma / noise) * solved.used
         scales[:, self.rows.columns] = own[:, self.rows.subjects]
         scales[:, self.unseen.columns] = solved.used[:, self.unseen.subjects]
-        scales[:, np.r_[self.taps.columns, self.cores.columns]] = 1
+        scales[:, self.cores.columns] = 1
         return scales
 
     def rhythms(self, solved: Solved) -> Floats:

@@ -15,6 +15,7 @@ class Cause:
     ids: tuple[str, ...] = ()
     changes: tuple[Change, ...] = ()
     widening: tuple[float, ...] = field(default=(), compare=False)  # of each assumption's sigma
+    routine: bool = field(default=False, compare=False)  # a control may have made the change
 
     @property
     def of_records(self) -> bool:

@@ -38,6 +38,9 @@ class Finding(NamedTuple):
     applied: bool = True  # the estimate takes it to be so
 
 
+ROUTINE = ", perhaps by its control"
+
+
 def findings(found: Found, solution: Solution, covariance: Covariance | None) -> list[Finding]:
     """Those applied first, and among them those that bear on most of the feeder."""
     rows: list[Finding] = []
@@ -85,7 +88,7 @@ def headlines(rows: Sequence[Finding]) -> list[str]:
 
 
 def _of_records(weighed: Weighed) -> list[Finding]:
-    more = rivals_text(weighed)
+    more = ROUTINE * weighed.cause.routine + rivals_text(weighed)
     return [of_change(x, weighed.probability, more, weighed.applied) for x in weighed.cause.changes]
 
 

@@ -77,12 +77,17 @@ def _add_banks(
         ]
     if ways:
         _, share, subject, actual, recorded = map(np.array, zip(*ways, strict=True))
+
+        def make(k: int) -> Cause:
+            routine = records.shunts[subject[k]].controlled and not ways[k][0].part
+            return Cause("capacitor", changes=(ways[k][0],), routine=routine)
+
         builder.add(
             "capacitor",
             len(set(subject)),
             np.full(len(ways), 2),
             np.c_[actual, recorded].ravel(),
-            lambda k: Cause("capacitor", changes=(ways[k][0],)),
+            make,
             share=share,
             subject=subject,
             mean=np.tile([1.0, -1.0], len(ways)),

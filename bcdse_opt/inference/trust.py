@@ -40,7 +40,8 @@ def trust(
     if snapshot.structure.options.objective == "wls" and solution.objective > threshold > 0:
         verdict = BAD if solution.objective > MISFIT * threshold else DOUBTFUL
         reasons.append((verdict, "the readings disagree more than their accuracy allows"))
-    if changed := sum(x.cause.of_records or x.cause.kind == "regulator" for x in found.applied):
+    causes = [x.cause for x in found.applied if not x.cause.routine]
+    if changed := sum(x.of_records or x.kind == "regulator" for x in causes):
         reasons.append((DOUBTFUL, f"{count(changed, 'record')} had to be changed"))
     if sum(p for p, _ in found.topologies) >= RIVAL:
         reasons.append((DOUBTFUL, "the meters do not settle which switches are closed"))

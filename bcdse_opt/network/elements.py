@@ -77,6 +77,7 @@ class Shunt:
     closed: bool = True
     enabled: bool = True
     kind: Literal["capacitor", "reactor"] = "capacitor"
+    controlled: bool = False  # a control switches it, so `closed` is only a guess
 
 
 @dataclass(frozen=True, slots=True)

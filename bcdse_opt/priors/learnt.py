@@ -27,6 +27,7 @@ class Bias(NamedTuple):
     shift: float = 0.0
     noise: float = 1.0  # times its stated sigma
     doubt: float = 0.0  # the sigma of its gain, or else of its shift
+    unseen_doubt: float = 0.0  # the sigma of `unseen`
 
 
 class Habit(NamedTuple):

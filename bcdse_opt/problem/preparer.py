@@ -163,10 +163,12 @@ class Preparer:
         if self._biases is None or self._biases[0] is not snapshot.structure:
             places = snapshot.structure.readings.places
             self._biases = snapshot.structure, self.learnt.biases_of(places)
-        gain, unseen, shift, noise, _ = self._biases[1]
+        gain, unseen, shift, noise, _, doubt = self._biases[1]
         value = (snapshot.value - shift * snapshot.sigma) / gain + unseen
-        noise = noise if self.learnt.learning else noise.clip(1)
-        return replace(snapshot, value=value, sigma=snapshot.sigma * noise / gain)
+        if self.learnt.learning:
+            return replace(snapshot, value=value, sigma=snapshot.sigma * noise / gain)
+        sigma = np.hypot(snapshot.sigma * noise.clip(1) / gain, doubt)
+        return replace(snapshot, value=value, sigma=sigma)
 
     def _fit_circuit(self, switching: Switching) -> None:
         old, options = self._switching, self.options

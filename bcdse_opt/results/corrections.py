@@ -50,10 +50,10 @@ def _commands(old: Element, change: Change) -> Iterator[str]:
             yield f"Open {name} 2"
         case "capacitor", Shunt() as bank if change.part:
             yield f"Open {name} 1 {bank.nodes.index(change.part) + 1}"
-        case "capacitor", Shunt():
+        case "capacitor", Shunt() as bank:
             yield from switch_bank(name, bool(change.actual))
-            if not change.actual:  # or a CapControl would close it again
-                yield f"Edit {name} enabled=no"
+            if bank.controlled and not change.actual:
+                yield f"! If its control has failed, also: Edit {name} enabled=no"
         case "phase", Line() as line:
             ends = at(line.from_bus, line.from_nodes), at(line.to_bus, line.to_nodes)
             yield f"Edit {name} bus{change.part}={ends[change.part - 1]}"

@@ -159,3 +159,14 @@ def test_planted_troubles_give_the_power_flow_of_opendss():
     moves = [f"edit {lateral.element} bus1={bus}.{'-abc'.index(lateral.estimate)}"]
     moves += [f"edit {tap.element} wdg=1 tap={tap.estimate}", *MOVES["bank"], *MOVES["transfer"]]
     assert worst_error(truth, oracle.solve(SCRIPT, *moves)) < 1e-3
+
+
+def test_a_bank_under_a_control_may_be_off_on_a_clean_day(tmp_path):
+    control = "new capcontrol.bank capacitor=bank element=line.north1 type=kvar on=900 off=800\n"
+    script = SCRIPT.replace("open line.tie", control + "open line.tie")
+    records = bo.read_network(oracle.write(tmp_path, script))
+    assert [bank.controlled for bank in (*records.shunts, *network().shunts)] == [True, False]
+    meters = readings(oracle.solve(SCRIPT, *MOVES["bank"]))
+    result = bo.estimate(records, meters, solver="hachtel")
+    assert result.findings.note.tolist() == ["capacitor.bank off, perhaps by its control"]
+    assert result.summary["trust"] == "good"

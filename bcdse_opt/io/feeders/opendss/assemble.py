@@ -24,8 +24,8 @@ _RNEUT = "Rneut is modelled as a reactor to ground, though a converged OpenDSS s
 _OUTPUT = "control not modelled, so output that no meter reads is taken as the script leaves it"
 # Controls carry no power. Protection needs a note only where it has opened something.
 _CONTROLS = {
-    "capcontrol": "control not modelled, so a bank with no status reading stays as the script "
-    "leaves it",
+    "capcontrol": "control not modelled, so a bank with no status reading is taken as the "
+    "script leaves it, unless the meters say otherwise",
     **dict.fromkeys(
         ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol"), _OUTPUT
     ),

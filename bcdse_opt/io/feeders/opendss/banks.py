@@ -73,4 +73,5 @@ def _shunt(record: Record, kind: Kind, ends: list[Terminal], y: np.ndarray) -> S
         closed=any(record.get("states", [1])) and not all_open,
         enabled=bool(record["enabled"]),
         kind=kind,
+        controlled=record.get("controlled", False),
     )

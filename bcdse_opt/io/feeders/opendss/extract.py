@@ -95,7 +95,8 @@ def extract(step: Callable[[], None]) -> dict[str, Any]:
             extra["units"] = map(_length_units, elements)
             extra["normamps"] = map(_stated_rating, elements)
         if kind == "capacitor":
-            extra["states"] = states
+            extra["states"], controlled = states, _controlled_banks()
+            extra["controlled"] = [engine.name_of(bank) in controlled for bank in elements]
         tables[kind] = _records(kind, elements, extra)
     rest = {"buses": _buses(), "others": _others()}
     engine.check()
@@ -126,6 +127,14 @@ def _records(kind: str, elements: list[Handle], extra: Columns) -> list[Record]:
         "buses": map(engine.strings, repeat(lib.Alt_CE_Get_BusNames), elements),
     }
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _controlled_banks() -> set[str]:
+    return {
+        _GETTERS["link"](control, engine.property_number("capcontrol", "capacitor"))
+        for control in engine.objects("capcontrol")
+        if _GETTERS["int"](control, engine.property_number("capcontrol", "enabled"))
+    }
 
 
 def _close(element: Handle) -> tuple[tuple[int, int], ...]:
