@@ -6,11 +6,10 @@ Half the buses are loaded, with P and Q read on each phase, and every 25th has a
 truth is power-grid-model's power flow. Its times include building its model; ours are `estimate`
 whole, from a Network and a DataFrame to the result tables. Both run on one thread.
 
-Its iterative-linear method does not converge on these magnitudes alone, so that method is also
-given the true angle at each voltmeter.
+On magnitudes alone its iterative-linear method converges only at `error_tolerance=1e-5`, so that
+method is given this tolerance.
 """
 
-import copy
 import sys
 import tracemalloc
 from dataclasses import dataclass
@@ -23,7 +22,7 @@ from common import best_times, hardware
 import bcdse_opt as bo
 from bcdse_opt import devices
 
-KV, HERTZ, SNAPSHOTS, FEEDER_BUSES = 20.0, 50.0, 11, 300
+KV, HERTZ, SNAPSHOTS, FEEDER_BUSES = 20.0, 50.0, 21, 300
 Z1, Z0, FARADS_1, FARADS_0 = 0.2 + 0.35j, 0.4 + 1.2j, 10e-9, 5e-9  # a kilometre of line
 VOLT_SIGMA, POWER_SIGMA = 0.005 / 3, 0.03 / 3
 
@@ -35,7 +34,6 @@ class Case:
     data: dict  # power-grid-model's input, with the first snapshot's readings
     updates: dict
     volts: np.ndarray  # the truth, by snapshot, bus and phase
-    with_angles: tuple[dict, dict]  # its input and updates, with each voltmeter's true angle
 
 
 def make_case(buses: int, seed: int = 1) -> Case:
@@ -123,11 +121,7 @@ def make_case(buses: int, seed: int = 1) -> Case:
     meters.insert(0, "time", np.repeat(np.arange(SNAPSHOTS), len(rows)))
     meters["value"] = np.concatenate([v, p, q], axis=1).ravel()
     meters["sigma"] = np.concatenate([0 * v + v_sigma, s_sigma, s_sigma], axis=1).ravel()
-    helped = copy.deepcopy((data, updates))
-    angles = flows["node"]["u_angle"][:, metered]
-    for sensors, true in zip(helped, (angles[0], angles), strict=True):
-        sensors["asym_voltage_sensor"]["u_angle_measured"] = true
-    return Case(network, meters, data, updates, volts, helped)
+    return Case(network, meters, data, updates, volts)
 
 
 def _update(kind: str, data: dict, **columns: np.ndarray) -> np.ndarray:
@@ -139,15 +133,16 @@ def _update(kind: str, data: dict, **columns: np.ndarray) -> np.ndarray:
 
 
 def ours(case: Case, meters: pd.DataFrame) -> bo.Result:
-    return bo.estimate(case.network, meters, solver="hachtel", bad_data="off", uncertainty=False)
+    plain = {"records": "trust", "bad_data": "off", "uncertainty": False}
+    return bo.estimate(case.network, meters, solver="hachtel", **plain)
 
 
 def theirs(case: Case, method: str, series: bool) -> dict:
-    data, updates = case.with_angles if method == "iterative_linear" else (case.data, case.updates)
-    return pgm.PowerGridModel(data, HERTZ).calculate_state_estimation(
+    return pgm.PowerGridModel(case.data, HERTZ).calculate_state_estimation(
         symmetric=False,
         calculation_method=method,
-        update_data=updates if series else None,
+        update_data=case.updates if series else None,
+        error_tolerance=1e-5 if method == "iterative_linear" else 1e-8,
         max_iterations=100,
         threading=-1,
     )
