@@ -129,7 +129,8 @@ def propose(
         trials = [(-np.inf, cause, Explanation()) for cause in switches.called_for(point.snapshot)]
         if (masked := _masked(pool, chosen, linear.objective)) is not None:
             trials.append((-np.inf, h.cause(masked), Explanation()))
-        likeliest = _switchings(linear, ways, toggles, chosen, allowed, ROUGH - cost)
+        # One that would not even lower the misfit is no likelier than its prior, and is not tried.
+        likeliest = _switchings(linear, ways, toggles, chosen, allowed, min(ROUGH - cost, -1.0))
         trials += [
             (odds + cost, switches.toggled(*way), explanation(x)) for odds, way, x in likeliest
         ]

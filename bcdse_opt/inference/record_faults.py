@@ -156,14 +156,15 @@ def phase_taps(circuit: Circuit) -> tuple[Ints, Ints]:
     is_phase = (nodes.number > 0) & (nodes.number <= 3) & circuit.live[: len(nodes)]
     three = np.bincount(nodes.bus, is_phase & ~circuit.ungrounded) == 3
     on_trunk = is_phase[ports.node] & three[nodes.bus[ports.node]]
-    rank, nearest = circuit.group[ports.node], np.full(len(circuit.elements), circuit.size)
-    np.minimum.at(nearest, ports.element, rank)
-    element = ports.element
-    single = np.bincount(element, on_trunk, len(nearest))[element] == 1
+    element, (link, a, b) = ports.element, circuit.bus_links
+    single = np.bincount(element, on_trunk, len(circuit.elements))[element] == 1
+    feeds = link[
+        ((circuit.feeding_bus[a] == b) & three[a]) | ((circuit.feeding_bus[b] == a) & three[b])
+    ]
     movable = (element >= len(circuit.network.sources)) & circuit.carries[element]
     movable &= ~np.isin(element, circuit.taps.element)
     movable &= (element < circuit.first_bank) | (element >= circuit.first_injector)
-    port = np.flatnonzero(on_trunk & single & movable & (rank == nearest[element]))
+    port = np.flatnonzero(on_trunk & single & movable & ~np.isin(element, feeds))
     bus = nodes.bus[ports.node[port]]
     return port, np.column_stack([nodes.find(bus, np.full(len(bus), k)) for k in (1, 2, 3)])
 

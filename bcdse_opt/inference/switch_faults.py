@@ -30,9 +30,7 @@ class Switches:
         """The state of the elements in `given` is known."""
         self.circuit, self._given = circuit, given
         element, a, b = circuit.bus_links
-        carries, size = circuit.carries[element], len(circuit.buses)
-        roots = np.unique(circuit.nodes.bus[circuit.finish[: len(circuit.sources.element)]])
-        self._parent = topology.search_from(roots, size, a[carries], b[carries])[1].tolist()
+        size, self._parent = len(circuit.buses), circuit.feeding_bus.tolist()
         first = len(circuit.network.sources)
         self.lines = {
             k: line

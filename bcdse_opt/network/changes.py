@@ -154,8 +154,9 @@ def change_text(change: Change) -> str:
 
 
 def is_open(line: Line) -> bool:
-    opened = {conductor for _, conductor in line.open_ends}
-    return not line.enabled or len(opened) == len(line.from_nodes)
+    if not (line.enabled and line.open_ends):
+        return not line.enabled
+    return len({conductor for _, conductor in line.open_ends}) == len(line.from_nodes)
 
 
 def is_switch(line: Line) -> bool:

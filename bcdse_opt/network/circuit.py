@@ -15,6 +15,7 @@ import pandas as pd
 from scipy import sparse
 
 from bcdse_opt.arrays import Bools, Complexes, Floats, Ints, Labels, find, labels
+from bcdse_opt.network import topology
 from bcdse_opt.network.elements import Element, TapChanger, phase_name
 from bcdse_opt.network.network import Network
 
@@ -254,6 +255,14 @@ class Circuit:
     @cached_property
     def bus_index(self) -> pd.Index:
         return pd.Index(self.buses, dtype=object)
+
+    @cached_property
+    def feeding_bus(self) -> Ints:
+        """For each bus, the next one towards a source along what is closed; negative if none."""
+        element, a, b = self.bus_links
+        carries = self.carries[element]
+        roots = np.unique(self.nodes.bus[self.finish[: len(self.sources.element)]])
+        return topology.search_from(roots, len(self.buses), a[carries], b[carries])[1]
 
     @cached_property
     def bus_links(self) -> tuple[Ints, Ints, Ints]:

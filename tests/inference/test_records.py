@@ -161,6 +161,14 @@ def test_planted_troubles_give_the_power_flow_of_opendss():
     assert worst_error(truth, oracle.solve(SCRIPT, *moves)) < 1e-3
 
 
+def test_a_lateral_that_an_open_tie_also_reaches_is_found_on_its_phase(tmp_path):
+    tie = "new line.short bus1=head.2 bus2=lane.2 phases=1 switch=yes\nopen line.short 1\n"
+    script = SCRIPT.replace("open line.tie", tie + "open line.tie")
+    meters = readings(oracle.solve(SCRIPT, *MOVES["phase"]))
+    result = bo.estimate(oracle.write(tmp_path, script), meters, solver="hachtel")
+    assert result.findings.note.tolist() == ["line.lane on phase c"]
+
+
 def test_a_bank_under_a_control_may_be_off_on_a_clean_day(tmp_path):
     control = "new capcontrol.bank capacitor=bank element=line.north1 type=kvar on=900 off=800\n"
     script = SCRIPT.replace("open line.tie", control + "open line.tie")
