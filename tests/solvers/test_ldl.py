@@ -1,9 +1,15 @@
 """The sparse factorisation against NumPy's dense algebra."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 
+import bcdse_opt as bo
+from bcdse_opt import devices
+from bcdse_opt.estimation.estimator import Estimator
+from bcdse_opt.io.meters.any_format import load_table
+from bcdse_opt.options import Options
 from bcdse_opt.solvers import ldl
 from bcdse_opt.solvers.ldl.ordering import elimination_ranks
 
@@ -50,3 +56,26 @@ def test_a_singular_matrix_gives_its_null_direction():
     direction = factored.null_vector(unknown)
     assert direction[0] * direction[1] < 0
     assert direction[2] == pytest.approx(0, abs=1e-12)
+
+
+def test_many_metered_delta_loads_on_one_bus_fill_in_about_as_wye_loads_do():
+    def factor(connection):
+        loads = [
+            devices.load(k, "flats", kw=0.1 + 0.01 * (k % 17), kvar=0.05, connection=connection)
+            for k in range(60)
+        ]
+        line = devices.line("drop", "head", "flats", z=0.3 + 0.1j, km=0.02)
+        network = devices.network(devices.source("grid", "head", kv=0.22), line, loads)
+        flow = bo.power_flow(network)
+        rows = [("v", f"bus.{x.bus}", x.phase, x.v_volts, 0.01) for x in flow.voltages.itertuples()]
+        for k in range(60):
+            for phase in "abc":
+                rows += [("p", f"load.{k}", phase, (0.1 + 0.01 * (k % 17)) / 3, 1e-5)]
+                rows += [("q", f"load.{k}", phase, 0.05 / 3, 1e-5)]
+        meters = pd.DataFrame(rows, columns=["kind", "element", "phase", "value", "sigma"])
+        estimator = Estimator(network, Options(solver="hachtel"))
+        result = estimator.run(load_table(meters))
+        assert list(result.voltages.v_pu) == pytest.approx(flow.voltages.v_pu, abs=1e-5)
+        return estimator.backend.covariance(estimator.solution).factor
+
+    assert factor("delta").nonzeros < 8 * factor("wye").nonzeros

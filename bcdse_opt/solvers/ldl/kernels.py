@@ -14,6 +14,7 @@ from bcdse_opt.arrays import Floats, Ints
 from bcdse_opt.solvers.jit import jit
 
 NULL = 1e-15  # a column no larger than this, in a matrix scaled to 1, is rounding error
+CROWDED = 64  # entries in a column
 kernel = jit(fastmath={"contract", "reassoc", "nsz"}, error_model="numpy")
 
 
@@ -180,6 +181,14 @@ def _column(dense: Floats, p: Any, lowest: Any, out: Floats) -> float:
     return largest
 
 
+@njit(inline="always")
+def _filled(column: Floats, lowest: Any, n: Any) -> int:
+    count = 0
+    for i in range(lowest, n):
+        count += column[i] != 0.0
+    return count
+
+
 @kernel
 def _eliminate(
     dense: Floats,
@@ -195,9 +204,11 @@ def _eliminate(
     pairs, inverses, column_starts, below, l_values = pivots
     hits, first, second = scratch
     n, lowest, one = np.uint64(len(dense)), np.uint64(0), np.uint64(1)
-    progress = True
-    while progress:
-        progress = False
+    # A pair with a bus's voltage in it would tie all the bus's loads together, so it goes last,
+    # and a reading whose own variance will serve as a pivot goes alone.
+    progress, patient = True, len(dense) > CROWDED
+    while progress or patient:
+        patient, progress = patient and progress, False
         for p in range(np.uint64(own)):
             if not alive[p]:
                 continue
@@ -209,12 +220,17 @@ def _eliminate(
                 if abs(first[i]) > abs(pq):
                     q, pq = i, first[i]
 
+            crowded = False
+            if patient and q != p and abs(pp) < 0.1 * abs(pq):
+                _column(dense, q, lowest, second)
+                crowded = _filled(second, lowest, n) > CROWDED + _filled(first, lowest, n)
+
             d_pp = d_pq = d_qq = 0.0
             if not max(largest, abs(pp)) > NULL:
                 q = p
-            elif abs(pp) >= 0.1 * abs(pq) and abs(pp) >= threshold * largest:
+            elif (crowded or abs(pp) >= 0.1 * abs(pq)) and abs(pp) >= threshold * largest:
                 q, d_pp = p, 1.0 / pp
-            elif q == p:
+            elif q == p or crowded:
                 continue
             else:
                 qq, other = dense[q, q], _column(dense, q, lowest, second)
