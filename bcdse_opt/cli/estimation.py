@@ -14,6 +14,13 @@ from bcdse_opt.collector import no_collection
 from bcdse_opt.options import Options
 
 Parquet = Annotated[bool, typer.Option("--parquet", help="Write the tables as Parquet.")]
+KeepTables = Annotated[
+    str | None, typer.Option(metavar="NAME,...", help="Of a series, write only these tables.")
+]
+KeepElements = Annotated[
+    str | None,
+    typer.Option(metavar="NAME,...", help="Of a series, write only these, such as bus.farm,line.*"),
+]
 
 
 @reading_flags
@@ -25,6 +32,8 @@ def estimate(
     report: Report = False,
     parquet: Parquet = False,
     export_dss: Annotated[bool, typer.Option("--export-dss", help="Also write state.dss.")] = False,
+    keep_tables: KeepTables = None,
+    keep_elements: KeepElements = None,
     *,
     options: dict[str, Any],
     reading: dict[str, Any],
@@ -34,8 +43,10 @@ def estimate(
         chosen = Options(**options, progress=shown)
         with no_collection():
             from bcdse_opt.series.files import Request, fulfil
+            from bcdse_opt.series.keeping import make_keep
 
-        request = Request(feeder, meters, out, chosen, reading, report, parquet)
+        keep = make_keep(keep_tables, keep_elements)
+        request = Request(feeder, meters, out, chosen, reading, report, parquet, keep=keep)
         outcome = fulfil_with_state(request, shown) if export_dss else fulfil(request, shown)
     failed = outcome["failed_count"] if isinstance(outcome, dict) else 0
     if isinstance(outcome, dict):

@@ -22,6 +22,8 @@ def fulfil_with_state(request: Request, shown: Progress) -> Result | dict[str, A
     from bcdse_opt.results.state_dss import STATE, write_state
     from bcdse_opt.series.files import fulfil
 
+    if request.keep:
+        raise InputError("--export-dss needs every row: give either it, or what to keep")
     shown("read")
     network, table = read_network(request.feeder), load_table(request.meters, **request.reading)
     if len(table.times) > 1:

@@ -22,7 +22,7 @@ MARK = {"written_by": "bcdse-opt"}  # in every summary that we write
 _OURS = re.compile(
     r"(voltages|branches|loads|taps|residuals|findings)\.(csv|parquet)"
     r"|summary\.json|report\.html|calibration\.json|corrections\.dss"
-    r"|(exchange|generators|settings)\.csv|(settings|state)\.dss"
+    r"|(exchange|extremes|generators|settings)\.csv|(settings|state)\.dss"
 )
 _MARKED = re.escape(json.dumps(MARK)[1:-1])
 # The first release wrote no mark. Its summaries are known by these keys, laid out just so.

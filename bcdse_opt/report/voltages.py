@@ -17,7 +17,7 @@ STRAY = 1e-3  # of its kVA: a winding's path to ground that carries less only ke
 DISPLACED = 0.2  # zero sequence over positive, as on a high-leg or corner-grounded delta
 
 
-def service_voltages(result: Tables) -> pd.DataFrame:
+def service_voltages(result: Tables, ungrounded: set[str] | None = None) -> pd.DataFrame:
     """Columns `bus, phase, pu, sigma, low, high, base`, after `time` in a series.
 
     `low` and `high` are the probabilities of lying beyond each limit, and `base` is in volts to
@@ -36,7 +36,7 @@ def service_voltages(result: Tables) -> pd.DataFrame:
         base=base,
     )
     live = table["energised"].to_numpy(bool)
-    floating = table["bus"].isin(ungrounded_buses(result.network)).to_numpy()
+    floating = table["bus"].isin(ungrounded or ungrounded_buses(result.network)).to_numpy()
     odd = table["bus"].isin(table["bus"][live & ((table["v_pu"] - 1).abs() > DISPLACED)])
     tried = floating | odd.to_numpy()
     if not tried.any():

@@ -22,6 +22,7 @@ from bcdse_opt.results.result import Result
 from bcdse_opt.results.saving import require_parquet, save_result
 from bcdse_opt.series import remote
 from bcdse_opt.series.journal import fingerprint
+from bcdse_opt.series.keeping import Keep, Names, make_keep
 from bcdse_opt.series.moments import Snapshots
 from bcdse_opt.series.passes import Counter, Series, counter_of
 from bcdse_opt.series.pools import CRASHED, open_pool
@@ -38,6 +39,7 @@ class Request:
     report: bool = False
     parquet: bool = False
     keep_finished: bool = False  # a series that the folder already holds is not solved again
+    keep: Keep = field(default_factory=Keep)
 
 
 def estimate_to_folder(
@@ -47,14 +49,17 @@ def estimate_to_folder(
     *,
     report: bool = False,
     parquet: bool = False,
+    keep_tables: Names = None,
+    keep_elements: Names = None,
     **options: Any,
 ) -> dict[str, Any]:
     """As `estimate`, but a series streams to the folder, and resumes if it was interrupted.
 
-    Returns the summary, without the entries of single snapshots.
+    `keep_tables` and `keep_elements`, such as `"voltages,taps"` and `"bus.farm,line.*"`, leave the
+    other rows of a series unwritten. Returns the summary, without the entries of single snapshots.
     """
     request = Request(network, meters, folder, make_options(options), {}, report, parquet)
-    outcome = fulfil(request)
+    outcome = fulfil(replace(request, keep=make_keep(keep_tables, keep_elements)))
     return outcome.summary if isinstance(outcome, Result) else outcome
 
 
@@ -63,6 +68,8 @@ def fulfil(request: Request, counter: Counter | None = None) -> Result | dict[st
     folder, options, started = check_folder(request.folder), request.options, perf_counter()
     if request.parquet:
         require_parquet()
+    if request.keep and request.report:
+        raise InputError("a report needs every row: give either report, or what to keep")
     tell = options.progress or len
     tell("read")
     network = read_network(request.feeder)
@@ -71,11 +78,15 @@ def fulfil(request: Request, counter: Counter | None = None) -> Result | dict[st
     formats = {"report": request.report, "parquet": request.parquet}
     try:
         if table.snapshot is not None:
-            inputs = fingerprint(network, table, options, request.parquet)
+            inputs = fingerprint(network, table, options, request.parquet, request.keep)
             if request.keep_finished and (summary := _finished(folder, inputs, request.report)):
                 return summary
             series = Series(network, Snapshots(table), options, counter or counter_of(options))
-            return stream_series(series, folder, inputs, seconds, **formats)
+            return stream_series(series, folder, inputs, seconds, request.keep, **formats)
+        if request.keep:
+            raise InputError(
+                f"{table.source} has no time column, and only a series' rows can be chosen"
+            )
         result = _single(network, table, options)
     except EstimationError:
         discard_result(folder)

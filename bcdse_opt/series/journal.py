@@ -75,8 +75,8 @@ def open_journal(folder: Path, inputs: str) -> Iterator[Journal]:
                 shutil.rmtree(drafts, ignore_errors=True)
 
 
-def fingerprint(network: Network, table: MeterTable, options: Options, parquet: bool) -> str:
-    """Equal only for runs that give the same result."""
+def fingerprint(network: Network, table: MeterTable, options: Options, *form: object) -> str:
+    """Equal only for runs that give the same result, in the same `form`."""
     if options.edit is not None and not isinstance(options.edit, ModelFile):
         return uuid4().hex  # there is no telling what a function does
     chosen = [getattr(options, f.name) for f in fields(options) if f.name not in _NO_EFFECT]
@@ -84,7 +84,7 @@ def fingerprint(network: Network, table: MeterTable, options: Options, parquet: 
     if learnt := calibrated(options).calibration:
         chosen.append(learnt_to_json(learnt))
     names = (table.elements, table.phases, table.times, table.notes)
-    digest = sha256(ascii((__version__, chosen, source, parquet, names)).encode())
+    digest = sha256(ascii((__version__, chosen, source, form, names)).encode())
     digest.update(network_to_json(network).encode("utf-8", "backslashreplace"))
     for column in (getattr(table, field.name) for field in fields(table)):
         for start in range(0, len(column), _BLOCK) if isinstance(column, np.ndarray) else ():

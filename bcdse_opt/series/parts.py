@@ -4,28 +4,42 @@ from __future__ import annotations
 
 import json
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from io import BytesIO
 from pathlib import Path
 from typing import IO, Any
-from zipfile import ZipFile
+from zipfile import ZIP_DEFLATED, ZipFile
 
 import numpy as np
+import pandas as pd
 
 from bcdse_opt.results.csv_text import csv_header, csv_rows
 from bcdse_opt.results.saving import plain, uniform
 from bcdse_opt.series.chunks import Piece
+from bcdse_opt.series.extremes import EXTREMES
+from bcdse_opt.series.keeping import Keep
 from bcdse_opt.series.smoothing import Sights
 from bcdse_opt.series.watch import Record, record_of
 
 
-def pack_piece(piece: Piece, *, parquet: bool, watch: bool) -> bytes:
+def pack_piece(
+    piece: Piece,
+    *,
+    parquet: bool,
+    watch: bool,
+    keep: Keep,
+    extremes: Callable[[Piece], pd.DataFrame],
+) -> bytes:
     """Runs on the worker, since writing numbers as text costs as much as a fast solve."""
     buffer = BytesIO()
     np.savez(buffer, **(record_of(piece) if watch else {}))
     with ZipFile(buffer, "a") as archive:
         archive.writestr("entries", json.dumps(plain(piece.entries)))
-        for name, table in piece.tables.items():
+        if piece.tables:
+            table = extremes(piece)
+            archive.writestr(EXTREMES, csv_header(table) + csv_rows(table), ZIP_DEFLATED, 1)
+        for name, whole in piece.tables.items():
+            table = keep.rows(name, whole)
             if parquet:
                 archive.writestr(name, uniform(table).to_parquet(index=False))
             else:
@@ -53,6 +67,12 @@ def read_record(part: Path) -> Record:
     with ZipFile(part) as archive:
         arrays = [name for name in archive.namelist() if name.endswith(".npy")]
         return {name.removesuffix(".npy"): np.load(archive.open(name)) for name in arrays}
+
+
+def read_extremes(part: Path) -> list[pd.DataFrame]:
+    """None if no snapshot of the chunk was solved."""
+    text = dict.fromkeys(("element", "phase"), str)
+    return [pd.read_csv(x, dtype=text, keep_default_na=False) for x in _members([part], EXTREMES)]
 
 
 def join_csv(parts: Sequence[Path], name: str, draft: Path) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from time import perf_counter
@@ -10,11 +10,15 @@ from typing import Any
 
 from bcdse_opt.io.folders import new_folder
 from bcdse_opt.report.tables import TABLES
+from bcdse_opt.report.voltages import ungrounded_buses
+from bcdse_opt.results.csv_text import write_csv
 from bcdse_opt.results.opening import read_result
 from bcdse_opt.results.saving import write_report, write_summary
 from bcdse_opt.series import parts
 from bcdse_opt.series.chunks import chunk_spans
+from bcdse_opt.series.extremes import EXTREMES, extremes_of, joined
 from bcdse_opt.series.journal import Journal, open_journal
+from bcdse_opt.series.keeping import Keep
 from bcdse_opt.series.passes import Series
 from bcdse_opt.series.pools import Pool, open_pool
 from bcdse_opt.series.smoothing import TapPlan, plan_taps
@@ -22,7 +26,14 @@ from bcdse_opt.series.tally import Tally
 
 
 def stream_series(
-    series: Series, folder: Path, inputs: str, read_seconds: float, *, report: bool, parquet: bool
+    series: Series,
+    folder: Path,
+    inputs: str,
+    read_seconds: float,
+    keep: Keep,
+    *,
+    report: bool,
+    parquet: bool,
 ) -> dict[str, Any]:
     """Write the folder, and return its summary without the snapshots' entries.
 
@@ -30,12 +41,24 @@ def stream_series(
     """
     started, options, count = perf_counter(), series.options, len(series.snapshots)
     series.check_places()
+    keep.check(series.network)
     spans = chunk_spans(series.network, count)
     with open_journal(folder, inputs) as journal:
         left = journal.missing("estimate", spans)
         with open_pool(options, len(left)) as pool:
             plan = _plan(series, spans, pool, journal) if options.smooth_taps and left else None
-            pack = partial(parts.pack_piece, parquet=parquet, watch=options.watch_meters)
+            extremes = partial(
+                extremes_of,
+                ungrounded=ungrounded_buses(series.network),
+                limits=options.voltage_limits,
+            )
+            pack = partial(
+                parts.pack_piece,
+                parquet=parquet,
+                watch=options.watch_meters,
+                keep=keep,
+                extremes=extremes,
+            )
             for span, data in series.solve(left, pool, pack, plan):
                 journal.put("estimate", span, data)
 
@@ -47,10 +70,21 @@ def stream_series(
             for file in files:
                 file.unlink()  # there is nothing worth resuming
         summary = tally.summary()
+        if keep:
+            summary["kept"] = asdict(keep)
+            summary["warnings"].append(
+                f"the tables hold only what was kept; {EXTREMES} has every node and branch"
+            )
         with new_folder(folder) as draft:
             for k, name in enumerate(TABLES):
                 series.counter("write", k, len(TABLES))
                 (parts.join_parquet if parquet else parts.join_csv)(files, name, draft)
+            found = (
+                (s.start, x)
+                for s, file in zip(spans, files, strict=True)
+                for x in parts.read_extremes(file)
+            )
+            write_csv(joined(found, series.snapshots.times), draft / EXTREMES)
             now = perf_counter()
             summary |= {
                 "seconds": {"read": read_seconds, **summary["seconds"], "write": now - joining},

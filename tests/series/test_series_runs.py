@@ -70,7 +70,7 @@ def test_other_inputs_start_afresh(tmp_path, change):
     table.loc[0, "value"] += change == "reading"
     options = {"bad_data": "flag"} if change == "option" else {}
     assert bo.estimate_to_folder(NETWORK, table, tmp_path, **FAST, **options)["resumed_count"] == 0
-    assert len(list(tmp_path.iterdir())) == len(TABLES) + 1
+    assert len(list(tmp_path.iterdir())) == len(TABLES) + 2  # the summary and the extremes
 
 
 def test_a_killed_run_resumes_and_a_live_one_keeps_its_folder(tmp_path):
