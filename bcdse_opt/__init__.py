@@ -11,6 +11,7 @@ _EXPORTS = {
     "InputError": "errors",
     "Result": "results.result",
     "build_model": "api",
+    "build_series_model": "api",
     "estimate": "api",
     "estimate_to_folder": "series.files",
     "solve": "api",

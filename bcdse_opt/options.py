@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from math import isfinite
-from numbers import Integral
+from numbers import Integral, Real
+from os import PathLike
 from typing import Any
 
 from bcdse_opt.errors import InputError, nearest
@@ -42,6 +43,9 @@ class Options:
     uncertainty: bool = True
     voltage_limits: tuple[float, float] = (0.95, 1.05)
     max_iterations: int = 100
+    ipopt_options: Mapping[str, str | float] | None = None
+    tee: bool = False  # print the solver's log
+    likelihood: bool | None = None  # whether an edited objective is one; None tells by its form
 
     priors: str = "field"  # or "thesis": independent errors about a full load allocation
     pseudo_measurements: bool = True
@@ -77,6 +81,8 @@ class Options:
             may_be_zero = name.startswith("source")
             if not (isfinite(value) and (value > 0 or (may_be_zero and value == 0))):
                 raise InputError(f"{name}={value!r}: it must be a positive number")
+        if self.ipopt_options is not None:
+            object.__setattr__(self, "ipopt_options", plain_settings(self.ipopt_options))
         if not (isinstance(self.jobs, Integral) and self.jobs >= 1):
             raise InputError(f"jobs={self.jobs!r}: it must be a whole number from 1")
         if self.scheduler is not None and not (isinstance(self.scheduler, str) and self.scheduler):
@@ -87,6 +93,23 @@ class Options:
             raise InputError(f"taps={self.taps!r}: only integer taps can be smoothed")
         if not self.voltage_limits[0] < self.voltage_limits[1]:
             raise InputError(f"voltage_limits={self.voltage_limits!r}: give low, then high, in pu")
+
+
+def plain_settings(given: object) -> dict[str, str | float]:
+    """IPOPT takes Python's own text and numbers only."""
+    if not isinstance(given, Mapping):
+        raise InputError(f"ipopt_options={given!r}: give a dict, such as {{'tol': 1e-9}}")
+    plain: dict[str, str | float] = {}
+    for name, value in given.items():
+        if isinstance(value, bool):
+            plain[str(name)] = "yes" if value else "no"
+        elif isinstance(value, Real):
+            plain[str(name)] = int(value) if isinstance(value, Integral) else float(value)
+        elif isinstance(value, str | PathLike):
+            plain[str(name)] = str(value)
+        else:
+            raise InputError(f"the IPOPT option {name}={value!r} must be a number or text")
+    return plain
 
 
 def make_options(given: dict[str, Any]) -> Options:

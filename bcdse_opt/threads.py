@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 
 def one_thread() -> AbstractContextManager[Any]:
-    return _controller("cyipopt" in sys.modules).limit(limits=1, user_api="blas")
+    return _controller("bcdse_opt.solvers.ipopt" in sys.modules).limit(limits=1, user_api="blas")
 
 
 @cache

@@ -16,7 +16,7 @@ MOST_NAMES = 40
 MOST_ITERATIONS = 30
 _UNCHECKED = (
     *("solver", "model", "objective", "rounding", "bad_data"),
-    *("uncertainty", "voltage_limits", "max_iterations"),
+    *("uncertainty", "voltage_limits", "max_iterations", "ipopt_options", "tee"),
 )
 
 

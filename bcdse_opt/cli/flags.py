@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import wraps
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from bcdse_opt.errors import InputError
 from bcdse_opt.options import Options
 
 Feeder = Annotated[
@@ -60,6 +62,8 @@ _METHOD = (
     Flag("uncertainty", bool, "Give each quantity a sigma."),
     Flag("voltage_limits", tuple[float, float], "In per unit.", metavar="LOW HIGH"),
     Flag("max_iterations", int, "Of one solve.", metavar="N"),
+    Flag("ipopt_options", list[str] | None, "May be repeated.", "--ipopt-option", "NAME=VALUE"),
+    Flag("tee", bool, "Print the solver's log.", "--solver-log"),
 )
 _ASSUMPTIONS = (
     Flag("priors", Literal["field", "thesis"], "Loads as in the field, or as in Houari's thesis."),
@@ -112,6 +116,8 @@ def _expanded(command: Command, name: str, flags: tuple[Flag, ...]) -> Command:
             from bcdse_opt.io.model_files import read_model_file
 
             values["edit"] = read_model_file(values.pop("model"))
+        if "ipopt_options" in values:
+            values["ipopt_options"] = dict(map(_setting, values["ipopt_options"]))
         command(**given, **{name: values})
 
     signature = inspect.signature(command, eval_str=True)
@@ -120,6 +126,16 @@ def _expanded(command: Command, name: str, flags: tuple[Flag, ...]) -> Command:
     run.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run
+
+
+def _setting(text: str) -> tuple[str, str | float]:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not (name and equals):
+        raise InputError(f"--ipopt-option {text}: write NAME=VALUE, such as tol=1e-9")
+    for number in (int, float):
+        with suppress(ValueError):
+            return name, number(value)
+    return name, value
 
 
 def _parameter(flag: Flag) -> inspect.Parameter:

@@ -32,18 +32,17 @@ def confirm(backend: Backend, posed: Snapshot, found: Found) -> Found:
     return replace(found, fit=replace(trial, solution=_solve(backend, applied(trial), known)))
 
 
-def confirm_edited(backend: Backend, opened: Snapshot, found: Found) -> Found:
+def confirm_edited(backend: Backend, opened: Snapshot, found: Found, tested: bool) -> Found:
     """`opened` has every meter in. Where the edit changes the fit, the readings are weighed again.
 
     A modeller's limit or fixed tap may be a what-if, so no meter is rejected on its account.
     """
     options, known = opened.structure.options, found.fit
     posed = backend.adopt(opened)
-    lifted, ones = backend.lifted(posed), np.ones(len(posed.used))
-    found = replace(found, fit=replace(known, spreads=ones))
-    if options.bad_data not in ("reject", "clip"):
-        kept = replace(found.fit, explanation=known.explanation.of_records())
-        return confirm(backend, posed, replace(found, fit=kept, shifts=[]))
+    lifted, weighs = backend.lifted(posed), tested and options.bad_data in ("reject", "clip")
+    found = reopened(found, posed, weighs)
+    if not weighs:
+        return confirm(backend, posed, found)
     again = confirm(backend, lifted, found)
     before, after = known.solution, again.fit.solution
     squares = np.square(after.residual).sum()
@@ -52,17 +51,29 @@ def confirm_edited(backend: Backend, opened: Snapshot, found: Found) -> Found:
         or known.explanation.rejected
         or after.failure
         or before.failure
-        or (options.objective == "wls" and abs(squares - before.objective) > SAME * (1 + squares))
+        or (options.objective == "wls" and differ(squares, before.objective))
         or not np.array_equal(posed.value, opened.value, equal_nan=True)
     ):
         again = searched(backend, lifted, found)
     return again if lifted is posed else confirm(backend, posed, again)
 
 
+def reopened(found: Found, posed: Snapshot, weighs: bool) -> Found:
+    """The search's account, for a model whose sigmas have its spreads in them already."""
+    known = replace(found.fit, spreads=np.ones(len(posed.used)))
+    if weighs:
+        return replace(found, fit=known)
+    return replace(found, fit=replace(known, explanation=known.explanation.of_records()), shifts=[])
+
+
+def differ(squares: float, before: float) -> bool:
+    return abs(squares - before) > SAME * (1 + squares)
+
+
 def searched(backend: Backend, posed: Snapshot, found: Found) -> Found:
     """The readings weighed by this solver, on the circuit as it was mended."""
     options = posed.structure.options
-    start = posed if options.objective == "wls" else _started(posed, found.fit)
+    start = posed if options.objective == "wls" else started(posed, found.fit)
     strict = options.priors == "field"
 
     def pose(_: Explanation) -> tuple[Backend, Snapshot, None]:
@@ -70,7 +81,7 @@ def searched(backend: Backend, posed: Snapshot, found: Found) -> Found:
 
     rows = search(pose, None, adapt=False, strict=strict)
     if rows.fit.solution.failure and not found.fit.solution.failure:
-        start = _started(posed, found.fit)
+        start = started(posed, found.fit)
         rows = search(pose, None, adapt=False, strict=strict)
     records = [x for x in found.weighed if x.cause.changes]
     return replace(rows, weighed=records + rows.weighed, topologies=found.topologies)
@@ -100,18 +111,24 @@ def within_bands(
 
     A whole tap rests anywhere in the band, so its middle should not pull on what is well known.
     """
+    snapshot, count = released(solution, covariance, taps)
+    if not count or (freed := backend.solve(snapshot, solution)).failure:
+        return solution, taps
+    freed = replace(freed, degrees_of_freedom=freed.degrees_of_freedom - count)
+    return freed, replace(taps, history=taps.history + freed.history)
+
+
+def released(solution: Solution, covariance: Covariance, taps: TapEstimate) -> tuple[Snapshot, int]:
+    """The snapshot for `within_bands`, and how many set points it makes vague."""
     snapshot, rows = solution.snapshot, solution.snapshot.structure.relay_rows
     rows = rows[snapshot.used[rows] & (np.abs(solution.residual[rows]) < 1)]
     if not len(rows):
-        return solution, taps
+        return snapshot, 0
     forms = snapshot.structure.readings.quantities.take(rows).jacobian(solution.state)
     rows = rows[np.sqrt(variances(forms, covariance, taps)) < KNOWN * snapshot.sigma[rows]]
     sigma = snapshot.sigma.copy()
     sigma[rows] *= RELEASED
-    if not len(rows) or (freed := backend.solve(replace(snapshot, sigma=sigma), solution)).failure:
-        return solution, taps
-    freed = replace(freed, degrees_of_freedom=freed.degrees_of_freedom - len(rows))
-    return freed, replace(taps, history=taps.history + freed.history)
+    return replace(snapshot, sigma=sigma), len(rows)
 
 
 def _solve(backend: Backend, snapshot: Snapshot, known: Fit) -> Solution:
@@ -119,18 +136,18 @@ def _solve(backend: Backend, snapshot: Snapshot, known: Fit) -> Solution:
     if known.solution.failure:
         return backend.solve(snapshot)
     if snapshot.structure.options.objective != "wls":
-        return backend.solve(_started(snapshot, known))
+        return backend.solve(started(snapshot, known))
     solution = backend.solve(snapshot)
     lost = solution.failure or collapsed(snapshot.circuit, solution.state)
     if not lost and solution.objective < 2 * known.solution.objective + GROSS:
         return solution
     # It may be a poorer local optimum than the search found; or an edit may cost that much.
-    other = backend.solve(_started(snapshot, known))
+    other = backend.solve(started(snapshot, known))
     better = not other.failure and other.objective < solution.objective - 1
     return other if lost or better else solution
 
 
-def _started(snapshot: Snapshot, known: Fit) -> Snapshot:
+def started(snapshot: Snapshot, known: Fit) -> Snapshot:
     if known.solution.failure:
         return snapshot
     return replace(snapshot, start=known.solution.state, start_is_solved=True)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from time import perf_counter
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -30,8 +32,23 @@ from bcdse_opt.problem.snapshot import Snapshot, Structure
 from bcdse_opt.results.layout import Layout, findings_table
 from bcdse_opt.results.result import Result
 from bcdse_opt.results.saving import FORMAT_VERSION
-from bcdse_opt.solvers.iteration import Iteration
+from bcdse_opt.solvers.covariance import Covariance
+from bcdse_opt.solvers.iteration import Iteration, log_of
 from bcdse_opt.threads import one_thread
+
+if TYPE_CHECKING:
+    from bcdse_opt.backends.modelled import ModelBackend
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """What the tables are made from. The solution in `found` has continuous taps."""
+
+    found: Found
+    solution: Solution
+    covariance: Covariance | None
+    taps: TapEstimate
+    untested: str = ""  # why the objective is not the readings' likelihood
 
 
 class Estimator:
@@ -40,7 +57,8 @@ class Estimator:
     def __init__(self, network: Network, options: Options) -> None:
         options = calibrated(options)
         self.network, self.options = network, options
-        self.preparer = Preparer(network, options)
+        # A model keeps its structure's options, and should pickle whatever these two are.
+        self.preparer = Preparer(network, replace(options, edit=None, progress=None))
         self.backend: Backend | None = None
         self.solution: Solution | None = None  # the last one, with continuous taps
         self.final: Solution | None = None  # and as it was reported
@@ -50,7 +68,7 @@ class Estimator:
         self._recorded: Structure | None = None  # the last one with nothing in doubt
         self._layout: Layout | None = None
         self._searched: Solution | None = None  # the last one of the search
-        self._seconds: dict[str, float] = {}
+        self.seconds: dict[str, float] = {}
 
     def run(
         self, table: MeterTable, choose_taps: TapChooser | None = None, time: object = None
@@ -59,14 +77,15 @@ class Estimator:
         options, found = self.options, self.explain(table, time)
         if options.edit is not None:
             opened = found.fit.opened(found.fit.spreads)
-            return self.finish_edited(self.backend_for(opened), opened, found, choose_taps)
+            edited = cast("ModelBackend", self.backend_for(opened))
+            return self.finish_edited(edited, opened, found, choose_taps)
         if not options.pseudo_measurements:
             observability.require_metered(found.fit.backend, found.fit.posed)
         if options.solver == "hachtel" and options.objective == "wls":
             self.backend = found.fit.backend
         else:
             backend = self.backend_for(found.fit.posed)
-            with self._stage("solve"):
+            with self.stage("solve"):
                 posed, failed = backend.adopt(found.fit.posed), found.fit.solution.failure
                 again = failed and options.bad_data in ("reject", "clip")
                 found = (confirming.searched if again else confirming.confirm)(
@@ -76,21 +95,21 @@ class Estimator:
 
     def explain(self, table: MeterTable, time: object = None) -> Found:
         """What is likeliest to be wrong, and the least-squares estimate with that mended."""
-        options, self._seconds = self.options, {}
+        options, self.seconds = self.options, {}
         hour = hour_of(time) if options.calibration else None
-        with self._stage("prepare"):
+        with self.stage("prepare"):
             first = self.preparer.prepare(table, None, hour)
         if len(table) and np.isnan(table.value).all():
             raise EstimationError("no meter reported")
         if first.structure is not self._recorded:
-            with self._stage("build"):
+            with self.stage("build"):
                 self._recorded = self.variants.solver(first.structure).structure
         last, self.solution = self._searched if self.solution else None, None
         pose = self.variants.poser(table, first, last, hour)
         records = self.preparer.network if options.records == "doubt" else None
         rejects = options.bad_data in ("reject", "clip")
         adapt = options.priors == "field" and options.pseudo_measurements
-        with self._stage("search"):
+        with self.stage("search"):
             if rejects or records is not None:
                 start = known_broken(first, options.calibration)
                 found = search(pose, records, adapt, options.priors == "field", start)
@@ -108,61 +127,87 @@ class Estimator:
         """The chosen solver: the last snapshot's, if that still fits."""
         if self.backend is None or snapshot.structure is not self._structure:
             self.backend = None  # frees the old model before the new one is built
-            with self._stage("build"):
+            with self.stage("build"):
                 self.backend = self._new_backend(snapshot)
             self._structure, self.built_from = snapshot.structure, snapshot.table
         return self.backend
 
     def finish_edited(
         self,
-        backend: Backend,
+        backend: ModelBackend,
         opened: Snapshot,
         found: Found,
         choose_taps: TapChooser | None = None,
     ) -> Result:
         """Solve a modeller's model, which was built from `opened`."""
-        with self._stage("solve"):
-            if not self.options.pseudo_measurements:
+        options, goal = self.options, backend.whole.goal
+        with self.stage("solve"):
+            if not (options.pseudo_measurements or goal.untested):
                 observability.require_metered(backend, backend.adopt(opened))
-            found = confirming.confirm_edited(backend, opened, found)
-        return self._finish(found, choose_taps)
+            found = confirming.confirm_edited(backend, opened, found, not goal.untested)
+        if not goal.untested:
+            return self._finish(found, choose_taps)
+
+        from bcdse_opt.estimation.rounding import untested_taps
+
+        if (relaxed := found.fit.solution).failure:
+            raise failure(backend, relaxed, relaxed.failure)
+        with self.stage("taps"):
+            way = options.rounding if options.taps == "integer" else None
+            (solution,), (taps,) = untested_taps([backend], [relaxed], way)
+        if solution.failure:
+            raise failure(backend, solution, f"with whole tap positions, {solution.failure}")
+        solution = replace(solution, objective=solution.objective * goal.scale)
+        solved = Solved(found, solution, None, taps, goal.untested)
+        return self.tabulate(solved, backend.remarks(solution, None))
 
     def _finish(self, found: Found, choose_taps: TapChooser | None) -> Result:
         """Fix the taps, and say how sure that is."""
         options, known = self.options, found.fit
         backend, snapshot = known.backend, known.posed
-        with self._stage("solve"):
+        with self.stage("solve"):
             if options.bad_data == "clip":
                 known = confirming.clipped(known)
             relaxed, covariance = known.solution, known.covariance
-            if reason := relaxed.failure or statuses.collapse(relaxed):
-                raise _failure(backend, relaxed, reason)
-            tested = options.uncertainty or options.bad_data != "off"
             # An edit can leave the state undetermined, and only the covariance would show it.
             editable = not isinstance(backend, DirectBackend)
+            if options.tee and not editable:
+                print(log_of(relaxed.history))
+            if reason := relaxed.failure or statuses.collapse(relaxed):
+                raise failure(backend, relaxed, reason)
+            tested = options.uncertainty or options.bad_data != "off"
             if covariance is None and (tested or editable or np.isnan(snapshot.fixed_taps).any()):
                 covariance = backend.covariance(relaxed)
             if covariance is not None:
                 observability.require_determined(snapshot, covariance)
 
-        with self._stage("taps"):
+        with self.stage("taps"):
             if options.taps == "integer" and covariance is not None:
                 solution, taps = (choose_taps or integer_taps)(
                     backend, relaxed, covariance, options.rounding == "joint"
                 )
                 if solution.failure:
-                    raise _failure(
+                    raise failure(
                         backend, solution, f"with whole tap positions, {solution.failure}"
                     )
                 solution, taps = confirming.within_bands(backend, solution, covariance, taps)
             else:
                 solution, taps = relaxed, continuous_taps(relaxed, covariance)
+        found = replace(found, fit=replace(found.fit, solution=relaxed))
+        remarks = backend.remarks(solution, covariance)
+        return self.tabulate(Solved(found, solution, covariance, taps), remarks)
 
+    def tabulate(self, solved: Solved, remarks: list[str]) -> Result:
+        """The analysis and the tables. `remarks` are the backend's warnings."""
+        found, solution, taps = solved.found, solved.solution, solved.taps
+        options, covariance = self.options, solved.covariance
+        backend, snapshot, relaxed = found.fit.backend, found.fit.posed, found.fit.solution
+        tested = options.uncertainty or options.bad_data != "off"
         if self._layout is None or self._layout.circuit is not snapshot.circuit:
-            with self._stage("tables"):
+            with self.stage("tables"):
                 self._layout = Layout(snapshot.circuit, snapshot.structure.changes)
         layout, sigmas = self._layout, None
-        with self._stage("analysis"):
+        with self.stage("analysis"):
             if options.uncertainty and covariance is not None:
                 sigmas = uncertainty.sigmas(solution, covariance, taps, layout.ports, found)
             judged = statuses.judge(found, solution, covariance if tested else None)
@@ -171,9 +216,18 @@ class Estimator:
             verdict, reasons = trust.trust(found, solution, judged, taps)
             warnings = findings.headlines(rows)
             warnings += _warnings(backend, solution, taps, threshold, judged.warnings)
-            warnings += backend.remarks(solution, covariance)
+            warnings += remarks
+            if options.ipopt_options and backend.name != "ipopt":
+                warnings.append(f"the IPOPT options have no effect on {backend.name}")
+            fit = fit_summary(
+                solution.objective, solution.degrees_of_freedom, options, solved.untested
+            )
+            if solved.untested:
+                verdict = trust.BAD if verdict == trust.BAD else trust.DOUBTFUL
+                reasons.insert(0, "the objective is not the readings' likelihood")
+                warnings.insert(0, fit["untested"])
 
-        with self._stage("tables"):
+        with self.stage("tables"):
             voltages, branches, loads, totals = layout.state_tables(
                 solution.state, snapshot.closed, sigmas, options.voltage_limits
             )
@@ -187,14 +241,11 @@ class Estimator:
             "converged": True,
             "solver": backend.name,
             "iterations": len(convergence),
-            "objective": solution.objective,
-            "loss": options.objective,
-            "degrees_of_freedom": solution.degrees_of_freedom,
-            "chi2_threshold": threshold,
+            **fit,
             **totals,
             "voltage_limits": list(options.voltage_limits),
             "warnings": warnings,
-            "seconds": self._seconds,
+            "seconds": self.seconds,
         }
         tables = (voltages, branches, loads, layout.tap_table(taps), residuals)
         return Result(*tables, summary, self.network, convergence, findings_table(rows))
@@ -204,26 +255,41 @@ class Estimator:
             return DirectBackend(snapshot.structure)
 
         with no_collection():
-            from bcdse_opt.backends.modelled import ModelBackend
+            from bcdse_opt.backends.modelled import ModelBackend, WholeModel
             from bcdse_opt.formulation.builder import model_of
+            from bcdse_opt.formulation.context import new_context
 
             edit = self.options.edit
-            model = model_of(snapshot, editable=edit is not None)
+            model = model_of(new_context(snapshot), editable=edit is not None)
             if edit is not None:
                 edit(model)
-            return ModelBackend(model, self.options.solver)
+            return ModelBackend(WholeModel(model, self.options))
 
     @contextmanager
-    def _stage(self, name: str) -> Iterator[None]:
+    def stage(self, name: str) -> Iterator[None]:
         if self.options.progress is not None:
             self.options.progress(name)
         start = perf_counter()
         with one_thread():
             yield
-        self._seconds[name] = self._seconds.get(name, 0.0) + perf_counter() - start
+        self.seconds[name] = self.seconds.get(name, 0.0) + perf_counter() - start
 
 
-def _failure(backend: Backend, solution: Solution, reason: str) -> EstimationError:
+def fit_summary(objective: float, freedom: int, options: Options, untested: str) -> dict[str, Any]:
+    """The summary's entries for the chi-square test."""
+    if not untested:
+        threshold = statistics.chi_square_threshold(freedom)
+        test = {"degrees_of_freedom": freedom, "chi2_threshold": threshold}
+        return {"objective": objective, "loss": options.objective, **test}
+    why = (
+        f"The objective is not the readings' likelihood: {untested}. So no reading is rejected, "
+        "and there is no chi-square test and no sigma."
+    )
+    nothing = {"degrees_of_freedom": None, "chi2_threshold": None}
+    return {"objective": objective, "loss": "own", **nothing, "untested": why}
+
+
+def failure(backend: Backend, solution: Solution, reason: str) -> EstimationError:
     """The reason, what is undetermined or implausible, and the worst residuals."""
     snapshot = solution.snapshot
     lines = [f"{backend.name} found no estimate: {reason}"]

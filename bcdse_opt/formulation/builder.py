@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import pyomo.environ as pyo
 
 from bcdse_opt.collector import no_collection
 from bcdse_opt.formulation.context import Context
+from bcdse_opt.formulation.display import Model
 from bcdse_opt.formulation.expressions import add_engineering_expressions
+from bcdse_opt.formulation.impedances import add_impedances
 from bcdse_opt.formulation.kirchhoff import add_kirchhoff_current_law, add_loops, add_voltage_drops
 from bcdse_opt.formulation.limits import add_generator_limits, add_tap_ranges
 from bcdse_opt.formulation.objectives import add_objective
-from bcdse_opt.formulation.parts import circuit_parts
 from bcdse_opt.formulation.residuals import add_residuals
 from bcdse_opt.formulation.transformers import add_transformers
 from bcdse_opt.formulation.variables import (
@@ -20,26 +24,51 @@ from bcdse_opt.formulation.variables import (
     add_taps,
     add_voltages,
 )
-from bcdse_opt.problem.snapshot import Snapshot
 
 
-def model_of(snapshot: Snapshot, origin: object = None, editable: bool = True) -> pyo.ConcreteModel:
+def add_snapshot(model: Any, context: Context, editable: bool) -> None:
+    model._context = context
+    add_currents(model)
+    add_voltages(model)
+    add_taps(model)
+    add_sources(model)
+    add_factors(model)
+    if editable:
+        add_impedances(model)
+    add_kirchhoff_current_law(model)
+    add_voltage_drops(model)
+    add_loops(model)
+    add_transformers(model)
+    add_tap_ranges(model)
+    add_generator_limits(model)
+    add_residuals(model)
+    add_objective(model)
+    if editable:
+        add_engineering_expressions(model)
+
+
+def model_of(context: Context, editable: bool = True) -> pyo.ConcreteModel:
+    model = Model(context.snapshot.circuit.network.name)
     with no_collection():
-        model = pyo.ConcreteModel(snapshot.circuit.network.name)
-        model._context = Context(snapshot, circuit_parts(snapshot.circuit), origin)
-        add_currents(model)
-        add_voltages(model)
-        add_taps(model)
-        add_sources(model)
-        add_factors(model)
-        add_kirchhoff_current_law(model)
-        add_voltage_drops(model)
-        add_loops(model)
-        add_transformers(model)
-        add_tap_ranges(model)
-        add_generator_limits(model)
-        add_residuals(model)
-        add_objective(model)
-        if editable:
-            add_engineering_expressions(model)
+        add_snapshot(model, context, editable)
+    return model
+
+
+def series_model_of(
+    contexts: Sequence[Context], edit: Callable[[Any], object] | None
+) -> pyo.ConcreteModel:
+    """The blocks' objectives are inactive, but a change to one reaches their sum."""
+    model, terms = Model(contexts[0].snapshot.circuit.network.name), []
+    model.times = pyo.Set(initialize=[context.time for context in contexts], dimen=1)
+    model.snapshot = pyo.Block(model.times)
+    for context in contexts:
+        block = model.snapshot[context.time]
+        with no_collection():
+            add_snapshot(block, context, editable=True)
+        if edit is not None:
+            edit(block)
+        for objective in list(block.component_data_objects(pyo.Objective, active=True)):
+            objective.deactivate()
+            terms.append(int(objective.sense) * objective)
+    model.objective = pyo.Objective(expr=sum(terms))
     return model

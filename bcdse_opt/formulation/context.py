@@ -5,8 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from pyomo.core.base.block import BlockData
+
 from bcdse_opt.errors import InputError
-from bcdse_opt.formulation.parts import Parts
+from bcdse_opt.formulation.parts import Parts, circuit_parts
 from bcdse_opt.problem.snapshot import Snapshot
 
 
@@ -16,14 +18,28 @@ class Context:
 
     snapshot: Snapshot
     parts: Parts
-    origin: Any  # the estimator and the search that posed the snapshot, for `solve`
+    origin: Any  # the network, and the search that posed the snapshot, for `solve`
+    time: Any
 
     def __deepcopy__(self, memo: Any) -> Context:
         return self
 
 
+def new_context(snapshot: Snapshot, origin: object = None, time: object = None) -> Context:
+    return Context(snapshot, circuit_parts(snapshot.circuit), origin, time)
+
+
 def context_of(model: Any) -> Context:
     context = getattr(model, "_context", None)
     if not isinstance(context, Context):
-        raise InputError(f"expected a model from build_model, not a {type(model).__name__}")
+        blocks = blocks_of(model)
+        raise InputError(f"this takes one snapshot of the model, such as {blocks[0].name}")
     return context
+
+
+def blocks_of(model: Any) -> list[Any]:
+    """The snapshots: the model itself if it is one, and its active blocks that are."""
+    blocks = model.block_data_objects(active=True) if isinstance(model, BlockData) else ()
+    if found := [x for x in blocks if isinstance(getattr(x, "_context", None), Context)]:
+        return found
+    raise InputError(f"expected a model from build_model, not a {type(model).__name__}")

@@ -7,6 +7,7 @@ from typing import Any
 import pyomo.environ as pyo
 
 from bcdse_opt.formulation.context import context_of
+from bcdse_opt.formulation.impedances import drop
 from bcdse_opt.formulation.parts import Conductor, Node
 from bcdse_opt.formulation.phasor import Phasor, phasor_constraint, total
 from bcdse_opt.formulation.variables import source_voltage, state_phasors
@@ -45,9 +46,7 @@ def add_loops(model: Any) -> None:
 
 
 def ohms_law(model: Any, k: Conductor) -> Phasor:
-    V = I = state_phasors(model)
+    V = state_phasors(model)
     rise = [source_voltage(model, *k.source)] if k.source else []
-    drop = total(-z * I[j] for j, z in k.impedances)
-    if k.doubted:
-        drop = drop * model.line_factor[k.doubted]
-    return total([V[k.start], -V[k.finish], *rise, drop])
+    ZI = drop(model, k) * model.line_factor[k.doubted] if k.doubted else drop(model, k)
+    return total([V[k.start], -V[k.finish], *rise]) - ZI

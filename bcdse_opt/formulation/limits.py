@@ -13,11 +13,9 @@ from bcdse_opt.formulation.residuals import phasors_of
 
 def add_tap_ranges(model: Any) -> None:
     taps = context_of(model).snapshot.circuit.taps
-    changers = dict(zip(taps.names, taps.changers, strict=True))
-
-    @model.Constraint(model.taps)
-    def tap_range(model: Any, name: str) -> Any:
-        return pyo.inequality(changers[name].low, model.tap[name], changers[name].high)
+    changers = zip(taps.names, taps.changers, strict=True)
+    ranges = {name: pyo.inequality(x.low, model.tap[name], x.high) for name, x in changers}
+    model.tap_range = pyo.Constraint(model.taps, rule=ranges)
 
 
 def add_generator_limits(model: Any) -> None:

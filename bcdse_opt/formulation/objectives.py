@@ -24,10 +24,8 @@ def add_objective(model: Any) -> None:
     if chosen == "huber":
         model.outlier = pyo.Var(model.readings, dense=False, initialize=0)
 
-    @model.Expression(model.readings)
-    def loss(model: Any, name: str) -> Any:
-        return LOSSES[chosen if name in meters else "wls"](model, name)
-
+    losses = {x: LOSSES[chosen if x in meters else "wls"](model, x) for x in model.readings}
+    model.loss = pyo.Expression(model.readings, rule=losses)
     model.objective = pyo.Objective(expr=sum(model.loss.values()))
 
 

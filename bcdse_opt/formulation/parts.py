@@ -37,6 +37,7 @@ class Conductor:
     impedances: list[tuple[int, complex]]  # (current, z): its own and those coupled to it
     source: tuple[str, str, complex] | None  # the source, phase and phasor of a voltage within it
     doubted: str | None  # its line, if a factor multiplies that line's impedance
+    ohms: float  # one per unit
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,6 +63,11 @@ class Parts:
     loop_conductors: dict[Key, Conductor]
     cores: dict[Key, list[Coil]]
     secondary_coils: dict[Key, Coil]
+    keys: dict[int, Key]  # of each current, by its state
+
+    def pair(self, state: int, other: int) -> tuple[str, str, str]:
+        """The index of an impedance: the element, and two of its branches."""
+        return (*self.keys[state], self.keys[other][1])
 
 
 def circuit_parts(circuit: Circuit) -> Parts:
@@ -73,14 +79,15 @@ def circuit_parts(circuit: Circuit) -> Parts:
     wires = flowing[flowing < coils.first]
     in_tree = topology.spanning_forest(n, circuit.start[wires], circuit.finish[wires]).tolist()
     impedances, sources = _rows(circuit.impedance), circuit.sources
+    ohms = (circuit.nodes.volts / circuit.amperes)[np.maximum(start, finish)].tolist()
     scaled = circuit.factors.on_impedance
     conductors: tuple[dict[Key, Conductor], ...] = ({}, {})
     for k, tree in zip(wires.tolist(), in_tree, strict=True):
         element, phase = keys[k]
         source = (element, phase, complex(sources.phasor[k])) if k < len(sources.phasor) else None
-        coupled = [(n + j, z) for j, z in impedances[k]]
+        coupled = [(n + j, z) for j, z in impedances[k] if live[n + j] and z]
         doubted = element if scaled is not None and scaled[k] >= 0 else None
-        conductor = Conductor(n + k, start[k], finish[k], coupled, source, doubted)
+        conductor = Conductor(n + k, start[k], finish[k], coupled, source, doubted, ohms[k])
         conductors[not tree][keys[k]] = conductor
 
     made: dict[int, Coil] = {}
@@ -103,6 +110,7 @@ def circuit_parts(circuit: Circuit) -> Parts:
         loop_conductors=conductors[1],
         cores={keys[k]: core for k, core in cores.items()},
         secondary_coils={keys[c.state - n]: c for core in cores.values() for c in core[1:]},
+        keys={n + k: keys[k] for k in flowing.tolist()},
     )
 
 

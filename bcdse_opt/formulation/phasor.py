@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from cmath import polar
 from collections.abc import Callable, Iterable, Mapping
+from math import degrees
 from typing import Any
 
 import pyomo.environ as pyo
@@ -34,11 +36,8 @@ class Phasor:
 
     def __mul__(self, other: Any) -> Phasor:
         real, imag = _parts(other)
-        if _is_zero(imag):
-            return Phasor(real * self.real, real * self.imag)
-        if _is_zero(real):
-            return Phasor(-imag * self.imag, imag * self.real)
-        return Phasor(real * self.real + -imag * self.imag, real * self.imag + imag * self.real)
+        a, b = self.real, self.imag
+        return Phasor(_times(real, a) + _times(-imag, b), _times(real, b) + _times(imag, a))
 
     def __truediv__(self, other: Any) -> Phasor:
         if isinstance(other, Phasor):
@@ -62,6 +61,13 @@ class Phasor:
     def value(self) -> complex:
         """Its number, at the variables' present values."""
         return complex(pyo.value(self.real), pyo.value(self.imag))
+
+    def __repr__(self) -> str:
+        try:
+            size, angle = polar(complex(*(pyo.value(x, False) for x in (self.real, self.imag))))
+        except (TypeError, ValueError):
+            return f"<Phasor {self.real} + j ({self.imag})>"
+        return f"<Phasor, now {size:.6g} at {degrees(angle):z.2f}°>"
 
 
 class Linear(Phasor):
@@ -150,5 +156,6 @@ def _parts(number: Any) -> tuple[Any, Any]:
     return (number.real, number.imag) if isinstance(number, Phasor | complex) else (number, 0)
 
 
-def _is_zero(number: Any) -> bool:
-    return isinstance(number, int | float) and number == 0
+def _times(a: Any, b: Any) -> Any:
+    """Pyomo would keep a product with zero, and print it."""
+    return 0 if any(isinstance(x, int | float) and x == 0 for x in (a, b)) else a * b

@@ -33,12 +33,14 @@ def add_residuals(model: Any) -> None:
     model.residual = pyo.Var(model.readings, initialize=0)
     model.residual.set_values(each(start * snapshot.used))
 
-    @model.Constraint(model.readings)
-    def measurement(model: Any, name: str) -> Any:
-        k, value = rows[name], model.value[name]
+    def measurement(name: str, k: int) -> Any:
+        value = model.value[name]
         h = reading(quantities.shape[k], z[k], value, float(SMOOTHING * quantities.unit[k]))
         return h + model.sigma[name] * model.residual[name] == value
 
+    # Pyomo would keep a rule that is a function, and the model would not pickle.
+    equations = {name: measurement(name, k) for name, k in rows.items()}
+    model.measurement = pyo.Constraint(model.readings, rule=equations)
     for name, k in rows.items():
         if not snapshot.used[k]:
             model.measurement[name].deactivate()
@@ -64,5 +66,8 @@ def phasors_of(model: Any, quantities: Quantities) -> list[Phasor]:
     terms: list[list[Phasor]] = [[] for _ in range(len(quantities))]
     columns = (quantities.row, quantities.weight, quantities.a, quantities.b)
     for row, w, a, b in zip(*(column.tolist() for column in columns), strict=True):
-        terms[row].append(w * x[a] if b == LINEAR else w * x[a] * x[b].conjugate())
+        if b == LINEAR:
+            terms[row].append(w * x[a])
+        else:
+            terms[row].append(w * Phasor(x[a].squared()) if a == b else w * x[a] * x[b].conjugate())
     return [total(row) for row in terms]

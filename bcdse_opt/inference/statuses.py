@@ -81,6 +81,8 @@ def judge(found: Found, solution: Solution, covariance: Covariance | None) -> St
     note[:count][unplaced] = "its place is open, out of service or not energised"
     note[:count][unplaced & snapshot.weightless] = "it has no weight, or is the angle of nothing"
     note[:count][np.isnan(snapshot.table.value)] = "it did not report"
+    if snapshot.barred is not None:
+        note[snapshot.barred & (status == IGNORED)] = "deactivated in the model"
 
     warnings = [
         f"{describe(readings, given, row)}: "

@@ -36,10 +36,8 @@ def trust(
         verdict = BAD if many or 2 * len(out) > heard else DOUBTFUL
         reasons.append((verdict, f"{len(out)} of {heard} readings were set aside"))
 
-    threshold = statistics.chi_square_threshold(solution.degrees_of_freedom)
-    if snapshot.structure.options.objective == "wls" and solution.objective > threshold > 0:
-        verdict = BAD if solution.objective > MISFIT * threshold else DOUBTFUL
-        reasons.append((verdict, "the readings disagree more than their accuracy allows"))
+    if snapshot.structure.options.objective == "wls":
+        reasons += misfit(solution.objective, solution.degrees_of_freedom)
     causes = [x.cause for x in found.applied if not x.cause.routine]
     if changed := sum(x.of_records or x.kind == "regulator" for x in causes):
         reasons.append((DOUBTFUL, f"{count(changed, 'record')} had to be changed"))
@@ -52,6 +50,15 @@ def trust(
         reasons.append((DOUBTFUL, "a tap is not seen"))
     reasons.sort(key=lambda reason: reason[0] != BAD)
     return (reasons[0][0] if reasons else GOOD), [text for _, text in reasons]
+
+
+def misfit(objective: float, degrees_of_freedom: int) -> list[tuple[str, str]]:
+    """The verdict and its reason, if the chi-square test fails."""
+    threshold = statistics.chi_square_threshold(degrees_of_freedom)
+    if not objective > threshold > 0:
+        return []
+    verdict = BAD if objective > MISFIT * threshold else DOUBTFUL
+    return [(verdict, "the readings disagree more than their accuracy allows")]
 
 
 def series_trust(counts: Mapping[str, int]) -> tuple[str, list[str]]:

@@ -11,6 +11,7 @@ import numpy as np
 from bcdse_opt.arrays import Complexes
 from bcdse_opt.errors import InputError
 from bcdse_opt.formulation.context import context_of
+from bcdse_opt.formulation.impedances import ohms
 from bcdse_opt.formulation.parts import Conductor
 from bcdse_opt.formulation.phasor import Phasor
 from bcdse_opt.formulation.variables import state_phasors
@@ -22,7 +23,7 @@ class Line:
     """`drops = factor * z_ohms @ currents`, on its energised conductors, from terminal 1 to 2."""
 
     phases: tuple[str, ...]
-    z_ohms: Complexes  # as recorded
+    z_ohms: Complexes  # as `r_ohms` and `x_ohms` now stand
     currents: tuple[Phasor, ...]  # amperes through the impedance, so without the charging current
     drops: tuple[Phasor, ...]  # volts
     laws: tuple[Any, ...]  # the rows of `voltage_drop` and `loop` that say so
@@ -54,13 +55,12 @@ def _line(model: Any, name: str, members: list[tuple[str, Conductor]]) -> Line:
     phases, conductors = zip(*members, strict=True)
     node = max(conductors[0].start, conductors[0].finish)
     volts, amperes = float(circuit.nodes.volts[node]), float(circuit.amperes[node])
-    z = [[dict(k.impedances).get(j.state, 0j) for j in conductors] for k in conductors]
     rows = [(name, phase, part) for phase in phases for part in ("re", "im")]
     families = [getattr(model, family, {}) for family in ("voltage_drop", "loop")]
     factor = model.line_factor[name] if name in getattr(model, "line_factor", ()) else 1.0
     return Line(
         phases=phases,
-        z_ohms=np.array(z) * volts / amperes,
+        z_ohms=np.array(ohms(model, conductors)),
         currents=tuple(x[k.state] * amperes for k in conductors),
         drops=tuple((x[k.start] - x[k.finish]) * volts for k in conductors),
         laws=tuple(family[row] for row in rows for family in families if row in family),

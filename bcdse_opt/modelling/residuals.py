@@ -12,6 +12,7 @@ import pyomo.environ as pyo
 from bcdse_opt.arrays import labels
 from bcdse_opt.backends.modelled.added import Added, added_readings
 from bcdse_opt.backends.modelled.readings import readings_of
+from bcdse_opt.backends.modelled.traces import traces_of
 from bcdse_opt.errors import InputError, nearest
 from bcdse_opt.formulation.context import context_of
 from bcdse_opt.formulation.objectives import LOSSES
@@ -23,8 +24,9 @@ def readings(model: Any) -> pd.DataFrame:
     """A row for each of `model.readings`, indexed by id.
 
     The columns are `origin` (meter, pseudo, set point or prior), `kind`, `element`, `terminal`,
-    `phase`, `value`, `sigma`, `residual`, `active`, and the `ratio` of a pseudo-measurement of
-    `Q - ratio * P`. A power factor is held as its angle, in degrees.
+    `phase`, `value`, `sigma`, `residual`, `active`, the `ratio` of a pseudo-measurement of
+    `Q - ratio * P`, and the `status` that the last solve gave it. A power factor is held as its
+    angle, in degrees. The `residual` of a rejected reading is its misfit, in sigmas.
     """
     structure, rows = context_of(model).snapshot.structure, readings_of(model)
     pseudo, ratio = structure.pseudo, np.full(len(rows), np.nan)
@@ -34,13 +36,14 @@ def readings(model: Any) -> pd.DataFrame:
         {"origin": labels(ORIGINS)[rows.origin], **columns}, pd.Index(rows.id, name="id")
     )
     listed = [name in model.measurement for name in rows.id]
-    ids = rows.id[listed]
+    ids, traces = rows.id[listed], traces_of(model)
     return table[listed].assign(
         value=[model.value[name].value for name in ids],
         sigma=[model.sigma[name].value for name in ids],
-        residual=[model.residual[name].value for name in ids],
+        residual=[traces.misfit.get(name, model.residual[name].value) for name in ids],
         active=[model.measurement[name].active for name in ids],
         ratio=np.where(rows.kind == "q_ratio", ratio, np.nan)[listed],
+        status=[traces.status.get(name, "") for name in ids],
     )
 
 
@@ -77,7 +80,7 @@ def add_reading(
     first = _number(id, "value", value), _number(id, "sigma", sigma)
     if not first[1] > 0:
         raise InputError(f"reading {id}: its sigma must be positive, not {first[1]}")
-    objectives = list(model.component_data_objects(pyo.Objective, active=True))
+    objectives = _objectives(model)
     if len(objectives) != 1:
         raise InputError(f"reading {id}: the model needs one active objective to add it to")
 
@@ -110,12 +113,19 @@ def set_loss(model: Any, id: str, expression: Any) -> None:
     Write -2 log likelihood, up to a constant: the sigmas and the chi-square test take it as such.
     """
     id = _known(model, id)
-    if model.component("objective") is None or not model.objective.active:
+    if not any(x is model.component("objective") for x in _objectives(model)):
         raise InputError(f"reading {id}: its loss is part of `objective`, which is not active")
     model.loss[id] = expression
     for sign in (1, -1):  # the helpers of a robust loss would be left with nothing to hold them
         if (id, sign) in getattr(model, "absolute_bound", ()):
             model.absolute_bound[id, sign].deactivate()
+
+
+def _objectives(model: Any) -> list[Any]:
+    """The active ones. That of a snapshot in a series is inactive, as a term of the whole's."""
+    active = list(model.component_data_objects(pyo.Objective, active=True))
+    within = model.parent_block() is not None and model.component("objective") is not None
+    return active or ([model.objective] if within else [])
 
 
 def _equation(model: Any, id: str, expression: Any) -> Any:

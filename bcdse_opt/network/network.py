@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from bcdse_opt.errors import listing
 from bcdse_opt.network.elements import (
@@ -18,7 +19,11 @@ from bcdse_opt.network.elements import (
     Transformer,
     tap_key,
 )
+from bcdse_opt.network.graph import graph_of, without_open_edges
 from bcdse_opt.wording import card, count, number
+
+if TYPE_CHECKING:
+    from networkx import MultiGraph
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,6 +50,15 @@ class Network:
         yield from self.shunts
         yield from self.loads
         yield from self.generators
+
+    def to_networkx(self, *, open_edges: bool = False) -> MultiGraph:
+        """A node for each bus, and an edge for each line or transformer, keyed by its name.
+
+        Nodes have `devices`, and `pos` where it is known. Edges have `kind`, `length_km` and
+        `closed`. Those that are open on every phase are left out, unless `open_edges`.
+        """
+        graph = graph_of(self.name, self.elements(), self.buses)
+        return graph if open_edges else without_open_edges(graph)
 
     def __repr__(self) -> str:
         parts = [

@@ -62,7 +62,7 @@ def _fit(result: Tables, found: concerns.Concerns) -> Verdict:
         return Verdict(topic, "bad", "No solution was found", str(summary.get("reason", "")))
     if result.residuals.empty or not known(summary.get("chi2_threshold")):
         detail = "A power flow or load allocation has no fit to test, and no uncertainty."
-        return Verdict(topic, "none", "Not a state estimate", detail)
+        return Verdict(topic, "none", "Not a state estimate", summary.get("untested", detail))
     if concerns.meter_rows(result.residuals)["status"].isin(("ignored", "rejected")).all():
         return Verdict(topic, "doubt", "No meter is in use", "It rests on assumed values alone.")
     if not summary.get("degrees_of_freedom"):

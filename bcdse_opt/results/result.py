@@ -7,10 +7,14 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from bcdse_opt.network.graph import without_open_edges
 from bcdse_opt.report.tables import Tables
+from bcdse_opt.results.graph import result_graph
 from bcdse_opt.results.saving import save_result
 
 if TYPE_CHECKING:
+    from networkx import MultiGraph
+
     from bcdse_opt.report.plots import Plots
 
 
@@ -39,6 +43,15 @@ class Result(Tables):
         from bcdse_opt.results.state_dss import write_state
 
         return write_state(self, path, calibration)
+
+    def to_networkx(self, *, open_edges: bool = False) -> MultiGraph:
+        """The graph of `Network.to_networkx`, with the switches as they were read or found.
+
+        Nodes gain `v_pu` and `angle_deg` by phase. Edges gain `p_kw` and `q_kvar` into terminal 1,
+        `losses_kw` and `loading_pct`.
+        """
+        graph = result_graph(self)
+        return graph if open_edges else without_open_edges(graph)
 
     @property
     def plot(self) -> Plots:

@@ -1,20 +1,22 @@
-"""IPOPT, through cyipopt, with exact derivatives."""
+"""A compiled model put to IPOPT, with exact derivatives."""
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import replace
+from pathlib import Path
 
-import cyipopt
 import numpy as np
 
 from bcdse_opt.arrays import Floats, Ints, total
-from bcdse_opt.solvers.iteration import Iteration
+from bcdse_opt.errors import InputError, listing
+from bcdse_opt.solvers.ipopt_builds import Iterate, Settings, run_ipopt
 from bcdse_opt.solvers.program import Answer, Program
 from bcdse_opt.threads import one_thread
 
-OPTIONS: dict[str, Any] = {
-    "print_level": 0,
-    "sb": "yes",
+# Left to itself, IPOPT would obey any ipopt.opt in the working folder.
+QUIET: Settings = {"print_level": 0, "sb": "yes", "option_file_name": ""}
+LOGGED: Settings = {"print_level": 5}
+TUNED: dict[str, str | float] = {
     "tol": 1e-6,  # in sigmas of a residual
     "constr_viol_tol": 1e-10,
     "compl_inf_tol": 1e-7,
@@ -36,26 +38,33 @@ OPTIONS: dict[str, Any] = {
     "mumps_pivtol": 1e-3,  # the default loses the voltage to ground of a delta feeder
     "mumps_mem_percent": 100,
 }
+SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
 REASONS = {
-    2: "the constraints cannot all be met",
-    3: "the steps became too small to go on",
-    4: "the iterates diverge: is the objective bounded?",
-    -1: "no convergence in the {most} iterations allowed",
-    -2: "no feasible point was found: the constraints may contradict each other",
-    -3: "a step could not be computed: the model is singular",
-    -10: "there are more equality constraints than variables",
-    -11: "a lower bound lies above its upper bound",
-    -13: "a function or derivative is not finite",
+    "Infeasible_Problem_Detected": "the constraints cannot all be met",
+    "Search_Direction_Becomes_Too_Small": "the steps became too small to go on",
+    "Diverging_Iterates": "the iterates diverge: is the objective bounded?",
+    "Maximum_Iterations_Exceeded": "no convergence in the {count} iterations allowed",
+    "Restoration_Failed": "no feasible point was found: the constraints may contradict each other",
+    "Error_In_Step_Computation": "a step could not be computed: the model is singular",
+    "Not_Enough_Degrees_Of_Freedom": "there are more equality constraints than variables",
+    "Invalid_Problem_Definition": "a lower bound lies above its upper bound",
+    "Invalid_Number_Detected": "a function or derivative is not finite",
 }
 
 
 class _Callbacks:
-    """The free variables and the active rows, each row divided by its largest derivative."""
+    """The free variables and the active rows, each row divided by its size."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, sizes: Floats) -> None:
         self.nlp, self.x = program.nlp, program.x.copy()
         self.columns, self.rows = np.flatnonzero(program.free), np.flatnonzero(program.active)
-        self.scale = 1 / program.row_sizes(program.x)[self.rows]
+        self.scale = 1 / sizes[self.rows]
+        self.bounds = (
+            program.low[self.columns],
+            program.high[self.columns],
+            self.nlp.lower[self.rows] * self.scale,
+            self.nlp.upper[self.rows] * self.scale,
+        )
         column, row = np.cumsum(program.free) - 1, np.cumsum(program.active) - 1
 
         i, j = self.nlp.jacobian_pattern
@@ -66,7 +75,6 @@ class _Callbacks:
         i, j = self.nlp.hessian_pattern
         self._curved = np.flatnonzero(program.free[i] & program.free[j])
         self._hessian = column[i[self._curved]], column[j[self._curved]]
-        self.history: list[Iteration] = []
 
     def at(self, free: Floats) -> Floats:
         self.x[self.columns] = free
@@ -95,14 +103,6 @@ class _Callbacks:
         weights[self.rows], weights[-1] = multipliers * self.scale, objective_factor
         return self.nlp.hessian(self.at(free), weights)[self._curved]
 
-    def intermediate(
-        self, _: int, count: int, objective: float, primal: float, *more: float
-    ) -> bool:
-        _dual, _barrier, step, _regularisation, _dual_length, length, _trials = more
-        if count:
-            self.history.append(Iteration(objective, primal, step * length))
-        return True
-
 
 def _clear_of_limits(program: Program) -> bool:
     """If the only limits are tap ranges, all steps away, a strong barrier costs iterations."""
@@ -113,42 +113,51 @@ def _clear_of_limits(program: Program) -> bool:
     return bool(
         unbounded
         and (slack > 3).all()
-        and all(nlp.name(k).startswith("tap_range[") for k in limits.tolist())
+        and all(nlp.constraints[k].parent_component().local_name == "tap_range" for k in limits)
     )
 
 
-def solve_with_ipopt(program: Program, warm: Answer | None) -> Answer:
-    calls, nlp = _Callbacks(program), program.nlp
-    rows, columns, scale = calls.rows, calls.columns, calls.scale
-    problem = cyipopt.Problem(
-        n=len(columns),
-        m=len(rows),
-        problem_obj=calls,
-        lb=program.low[columns],
-        ub=program.high[columns],
-        cl=nlp.lower[rows] * scale,
-        cu=nlp.upper[rows] * scale,
-    )
-    options = OPTIONS | {"max_iter": int(program.most_iterations)}
+def solve_with_ipopt(
+    program: Program, warm: Answer | None, given: Settings | None = None, tee: bool = False
+) -> Answer:
+    """With settings that suit a start near the solution. Those `given` overrule them."""
+    settings = TUNED | {"max_iter": int(program.most_iterations)}
     if _clear_of_limits(program):
-        options |= {"mu_init": 1e-8, "warm_start_mult_bound_push": 1e-8}
-    for name, value in options.items():
-        problem.add_option(name, value)
+        settings |= {"mu_init": 1e-8, "warm_start_mult_bound_push": 1e-8}
+    end = iterate(program, warm, program.row_sizes(program.x), settings, given or {}, tee)
+    reason = REASONS.get(end.status, end.status.replace("_", " ").lower())
+    most = (given or {}).get("max_iter", program.most_iterations)
+    count = len(end.history) if (given or {}).get("option_file_name") else most
+    failure = "" if end.status in SOLVED else reason.format(count=count)
+    return Answer(end.x, end.multipliers, end.bound_multipliers, end.history, failure)
+
+
+def iterate(
+    program: Program, warm: Answer | None, sizes: Floats, own: Settings, given: Settings, tee: bool
+) -> Iterate:
+    """Where IPOPT ends, over all the program's variables and constraints."""
+    if (file := given.get("option_file_name")) and not Path(str(file)).is_file():
+        raise InputError(f"the IPOPT option file {file} does not exist")
+    calls = _Callbacks(program, sizes)
+    rows, columns, scale = calls.rows, calls.columns, calls.scale
     multipliers, bounds = np.zeros(len(program.active)), np.zeros(len(program.x))
     if warm is not None:
         multipliers[rows], bounds[columns] = warm.multipliers[rows], warm.bound_multipliers[columns]
+    start = Iterate(program.x[columns], multipliers[rows] / scale, bounds[columns])
     with np.errstate(all="ignore"), one_thread():
-        free, info = problem.solve(
-            program.x[columns],
-            lagrange=multipliers[rows] / scale,
-            zl=(-bounds[columns]).clip(0),
-            zu=bounds[columns].clip(0),
-        )
-    problem.close()
-    multipliers[rows], bounds[columns] = info["mult_g"] * scale, info["mult_x_U"] - info["mult_x_L"]
-    failure = ""
-    if info["status"] not in (0, 1):
-        failure = REASONS.get(info["status"], "{said}").format(
-            most=program.most_iterations, said=info["status_msg"].decode()
-        )
-    return Answer(calls.at(free), multipliers, bounds, tuple(calls.history), failure)
+        end = run_ipopt(calls, start, {**QUIET, **(LOGGED if tee else {}), **own, **given})
+    if end.status == "Invalid_Option":
+        named = listing(f"{name}={value!r}" for name, value in given.items())
+        raise InputError(f"IPOPT does not take one of the options {named}")
+    multipliers[rows], bounds[columns] = end.multipliers * scale, end.bound_multipliers
+    return replace(end, x=calls.at(end.x), multipliers=multipliers, bound_multipliers=bounds)
+
+
+def unread_file(given: Settings) -> list[str]:
+    """A warning for whoever expects an ipopt.opt to be obeyed."""
+    if "option_file_name" in given or not Path("ipopt.opt").is_file():
+        return []
+    return [
+        "the ipopt.opt in the working folder is not read; to use it, set the IPOPT option "
+        "option_file_name=ipopt.opt"
+    ]

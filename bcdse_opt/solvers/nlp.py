@@ -6,10 +6,12 @@ differentiates whatever is left. The objective is held as the last row.
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.errors import InvalidConstraintError
 
 from bcdse_opt.arrays import Floats, Ints, total
 from bcdse_opt.collector import no_collection
@@ -21,6 +23,14 @@ _KNOWN = {
     *(pyo.Block, pyo.Constraint, pyo.Expression, pyo.Objective, pyo.Param, pyo.RangeSet),
     *(pyo.Set, pyo.SetOf, pyo.Suffix, pyo.Var, pyo.BuildAction, pyo.BuildCheck),
 }
+
+
+class Evaluated(NamedTuple):
+    """The model at one point, as its parameters then stood."""
+
+    objective: float
+    shortfall: Floats  # of each constraint's body from its lower bound
+    jacobian: Floats
 
 
 class _Numbers:
@@ -38,26 +48,40 @@ class _Numbers:
 
 
 class Nlp:
-    """Fixed variables are compiled as variables, so fixing and freeing needs no new compilation."""
+    """A fixed variable is a constant, unless it is among those that a solve may free."""
 
-    def __init__(self, model: Any, also: list[Any]) -> None:
-        """Compile the active constraints and objective, and the inactive constraints in `also`."""
+    def __init__(
+        self,
+        model: Any,
+        also: Sequence[Any] = (),
+        *,
+        objective: Any = None,
+        variables: list[Any] | None = None,
+        movable: Iterable[Any] = (),
+        varying: Iterable[Any] | None = None,
+    ) -> None:
+        """Compile the active constraints, and the inactive ones in `also`.
+
+        The `objective` and the `variables` are by default the model's own. If `varying` is given,
+        `refresh` need heed no other parameter components.
+        """
         _refuse_unknown_components(model)
-        objectives = list(model.component_data_objects(pyo.Objective, active=True))
-        if len(objectives) != 1:
-            found = listing(objective.name for objective in objectives) or "none"
-            raise InputError(f"the model needs one active objective, and has {found}")
-        self.objective = objectives[0]
+        self.objective = only_objective(model) if objective is None else objective
         self.constraints = list(model.component_data_objects(pyo.Constraint, active=True))
         self.constraints += [constraint for constraint in also if not constraint.active]
-        self.variables = list(model.component_data_objects(pyo.Var))
+        self.variables = variables or list(model.component_data_objects(pyo.Var))
         self.column = {id(variable): k for k, variable in enumerate(self.variables)}
         fixed = [variable for variable in self.variables if variable.fixed]
+        if names := [variable.name for variable in fixed if variable.value is None]:
+            raise InputError(f"{listing(names)} is fixed, but has no value")
+        fixed = [variable for variable in movable if variable.fixed]
+        terms = Terms(self.column, None if varying is None else set(map(id, varying)))
         try:
-            for variable in fixed:
-                variable.fixed = False
             with no_collection():
-                self._compile()
+                rows = [_bounded(constraint) for constraint in self.constraints]
+                for variable in fixed:
+                    variable.fixed = False
+                self._compile(rows, terms)
         except KeyError:
             raise InputError(
                 "a constraint uses a variable that is not part of this model"
@@ -67,11 +91,9 @@ class Nlp:
                 variable.fixed = True
         self.refresh()
 
-    def _compile(self) -> None:
-        terms, constants, counts = Terms(self.column), [], []
-        lower, upper, remainders = [], [], []
+    def _compile(self, rows: list[tuple[Any, Any, Any]], terms: Terms) -> None:
+        constants, counts, lower, upper, remainders = [], [], [], [], []
         goal = self.objective.expr if self.objective.sense == pyo.minimize else -self.objective.expr
-        rows = [constraint.to_bounded_expression() for constraint in self.constraints]
         for row, (low, body, high) in enumerate([*rows, (None, goal, None)]):
             lower.append(-np.inf if low is None else low)
             upper.append(np.inf if high is None else high)
@@ -110,6 +132,11 @@ class Nlp:
             numbers.refresh()
         self.remainder.refresh()
 
+    def at(self, x: Floats) -> Evaluated:
+        with np.errstate(all="ignore"):
+            values = self.values(x)
+            return Evaluated(float(values[-1]), self.lower - values, self.jacobian(x))
+
     def values(self, x: Floats) -> Floats:
         """The body of each constraint, then the objective."""
         size, (row, column), (row_of, a, b) = len(self.lower), self._linear, self._products
@@ -134,6 +161,30 @@ class Nlp:
         row_of, a, b = self._products
         quadratic = multipliers[row_of] * self._weights * (1 + (a == b))
         return np.concatenate([quadratic, self.remainder.hessian(x, multipliers)])
+
+
+def only_objective(model: Any) -> Any:
+    objectives = list(model.component_data_objects(pyo.Objective, active=True))
+    if len(objectives) != 1:
+        found = listing(objective.name for objective in objectives) or "none"
+        raise InputError(f"the model needs one active objective, and has {found}")
+    return objectives[0]
+
+
+def loose_objective(expression: Any, name: str = "objective") -> Any:
+    """One to minimise that belongs to no model."""
+    objective = pyo.Objective(expr=expression, name=name)
+    objective.construct()
+    return objective
+
+
+def _bounded(constraint: Any) -> tuple[Any, Any, Any]:
+    try:
+        return constraint.to_bounded_expression()
+    except InvalidConstraintError:
+        raise InputError(
+            f"{constraint.name} has a free variable at an end of its range: write two inequalities"
+        ) from None
 
 
 def _refuse_unknown_components(model: Any) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.repn import generate_standard_repn
@@ -14,8 +15,9 @@ _SUMS = (nodes.LinearExpression, nodes.SumExpression)
 class Terms:
     """Rows laid end to end. A slope or weight may be an expression in mutable parameters."""
 
-    def __init__(self, column: dict[int, int]) -> None:
+    def __init__(self, column: dict[int, int], varying: set[int] | None) -> None:
         self.column = column  # of each variable, by its id
+        self.varying = varying  # the ids of the parameters that may yet change; None for all
         self.columns: list[int] = []
         self.slopes: list[Any] = []
         self.pairs: list[tuple[int, int]] = []
@@ -41,9 +43,13 @@ class Terms:
             kind = type(term)
             if kind is nodes.MonomialTermExpression:
                 slope, variable = term.args
+                if variable.fixed:
+                    return False
+                if type(slope) is ParamData and self._steady(slope):
+                    slope = float(slope())
                 self.columns.append(self.column[id(variable)])
                 self.slopes.append(slope if factor == 1 else factor * slope)
-            elif kind is VarData:
+            elif kind is VarData and not term.fixed:
                 self.columns.append(self.column[id(term)])
                 self.slopes.append(factor)
             elif kind is nodes.NegationExpression:
@@ -56,10 +62,13 @@ class Terms:
                 return False
         return True
 
+    def _steady(self, parameter: ParamData) -> bool:
+        return self.varying is not None and id(parameter.parent_component()) not in self.varying
+
     def _multiply(self, left: Any, right: Any, factor: float) -> bool:
         if type(left) is float:
             return self._gather(right, factor * left)
-        a, b = Terms(self.column), Terms(self.column)
+        a, b = Terms(self.column, self.varying), Terms(self.column, self.varying)
         if not (a._gather(left, factor) and b._gather(right, 1.0)) or a.pairs or b.pairs:
             return False
         self.pairs += [(i, j) for i in a.columns for j in b.columns]

@@ -5,8 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import pyomo.environ as pyo
 
 from bcdse_opt.arrays import Bools, Floats
+from bcdse_opt.errors import InputError, listing
 from bcdse_opt.solvers.iteration import Iteration
 from bcdse_opt.solvers.nlp import Nlp
 
@@ -51,3 +53,17 @@ class Answer:
     bound_multipliers: Floats
     history: tuple[Iteration, ...]
     failure: str
+
+
+def read_arrays(nlp: Nlp, advice: str = "") -> tuple[Floats, Bools, Floats, Floats]:
+    """The variables' values, which are fixed, and their lower and upper bounds."""
+    variables, n = nlp.variables, len(nlp.variables)
+    whole = [v for v in variables if v.domain is not pyo.Reals and not v.is_continuous()]
+    if names := [v.name for v in whole if not v.fixed]:
+        raise InputError(f"{listing(names)} must be continuous or fixed{advice}")
+    bounds = np.array([v.bounds for v in variables], float).reshape(n, 2)
+    low, high = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T
+    # A variable with no value starts at zero, or as near to it as its bounds allow.
+    x = np.array([v.value for v in variables], float)
+    x = np.where(np.isnan(x), np.clip(0, low, high), x)
+    return x, np.fromiter((v.fixed for v in variables), bool, n), low, high

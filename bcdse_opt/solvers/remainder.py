@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
+from functools import reduce
+from itertools import pairwise
 from typing import Any
 
 import casadi
@@ -27,8 +29,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     nodes.NegationExpression: operator.neg,
     nodes.AbsExpression: casadi.fabs,
     nodes.Expr_ifExpression: casadi.if_else,
-    relations.InequalityExpression: operator.le,
-    relations.RangedExpression: lambda low, x, high: casadi.logic_and(low <= x, x <= high),
+    relations.EqualityExpression: operator.eq,
 }
 
 
@@ -88,23 +89,36 @@ class Remainder:
         if not hasattr(node, "is_potentially_variable"):
             return float(node)
         if not node.is_potentially_variable():
-            if node.is_constant():
-                return float(pyo.value(node))
-            if id(node) not in self._parameters:
-                self._parameters[id(node)] = casadi.SX.sym("p"), node
-            return self._parameters[id(node)][0]
+            return float(pyo.value(node)) if node.is_constant() else self._parameter(node)
         if node.is_variable_type():
+            if node.fixed:
+                return self._parameter(node)
             column = self._column[id(node)]
             if column not in self._symbols:
                 self._symbols[column] = casadi.SX.sym("x")
             return self._symbols[column]
         if node.is_named_expression_type():
             return self._convert(node.expr)
+        if isinstance(node, relations.InequalityExpression | relations.RangedExpression):
+            return _in_order([self._convert(x) for x in node.args], np.atleast_1d(node.strict))
         operation = next((_OPERATORS[t] for t in type(node).__mro__ if t in _OPERATORS), None)
         if operation is None and node.getname() in SMOOTH:
             operation = getattr(casadi, node.getname())
-        if operation is None:
-            raise NotImplementedError(f"'{node.getname()}'")
-        if operation in (casadi.fabs, casadi.if_else):
-            self.kinked.append(self._row)
+        if operation is None or operation in (casadi.fabs, casadi.if_else):
+            if node.is_fixed():
+                return self._parameter(node)
+            if operation is None:
+                raise NotImplementedError(f"'{node.getname()}'")
+            if not pyo.is_fixed(node.args[0]):
+                self.kinked.append(self._row)
         return operation(*map(self._convert, node.args))
+
+    def _parameter(self, node: Any) -> Any:
+        if id(node) not in self._parameters:
+            self._parameters[id(node)] = casadi.SX.sym("p"), node
+        return self._parameters[id(node)][0]
+
+
+def _in_order(sides: list[Any], strict: Bools) -> Any:
+    pairs = zip(pairwise(sides), strict, strict=True)
+    return reduce(casadi.logic_and, [a < b if less else a <= b for (a, b), less in pairs])

@@ -24,6 +24,7 @@ from bcdse_opt.options import make_options
 from bcdse_opt.problem.preparer import Preparer
 from bcdse_opt.problem.snapshot import Snapshot
 from bcdse_opt.threads import one_thread
+from bcdse_opt.wording import card, first_few, number
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,25 @@ class Checkup:
     undetermined: list[str]  # what stops an estimate with these options
     critical: list[str]  # meters that nothing checks
     advice: pd.DataFrame
+
+    def __repr__(self) -> str:
+        rows = [*self._rows(), *(("Warning", text) for text in first_few(self.warnings))]
+        return "\n".join(["Check", *(f"  {name:<14}{text}" for name, text in rows)])
+
+    def _repr_html_(self) -> str:
+        advice = self.advice.to_html(index=False) if len(self.advice) else ""
+        return card("Check", self._rows(), self.warnings) + advice
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = {
+            "Feeder": _facts_text(self.feeder),
+            "Meters": _facts_text(self.meters),
+            "Assumed": listing(self.assumed),
+            "Unseen taps": listing(self.unobservable_taps),
+            "Undetermined": listing(self.undetermined),
+            "Critical": listing(self.critical),
+        }
+        return [(name, text or "none") for name, text in rows.items()]
 
 
 def check(network: Any, meters: Any = None, *, advice: int = 3, **options: Any) -> Checkup:
@@ -89,6 +109,17 @@ def _fullest(preparer: Preparer, table: MeterTable) -> MeterTable:
     preparer.unallocated(table.take(np.sort(np.unique(places, axis=0, return_index=True)[1])))
     reports = np.bincount(table.snapshot, ~np.isnan(table.value))
     return table.take(np.flatnonzero(table.snapshot == reports.argmax()))
+
+
+def _facts_text(facts: dict[str, Any]) -> str:
+    def text(fact: Any) -> str:
+        if isinstance(fact, dict):
+            return listing(f"{name} {text(x)}" for name, x in fact.items())
+        if isinstance(fact, list):
+            return listing(map(text, fact))
+        return number(fact) if isinstance(fact, float) else str(fact)
+
+    return "; ".join(f"{name.replace('_', ' ')}: {text(x)}" for name, x in facts.items() if x)
 
 
 def _feeder_facts(circuit: Circuit) -> dict[str, Any]:

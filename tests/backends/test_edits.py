@@ -9,6 +9,7 @@ import pytest
 
 import bcdse_opt as bo
 from bcdse_opt import modelling as bm
+from bcdse_opt.backends.modelled.traces import take_back
 
 DATA = Path(__file__).parents[2] / "data"
 NETWORK = bo.read_network(DATA / "regulated_loop.json")
@@ -62,6 +63,13 @@ def test_the_example_of_the_interface(feeders, solver, tmp_path):
     assert position(result, "transformer.reg1") == 9
     assert kw(result, "load.671") == pytest.approx(800, abs=1e-3)
     assert np.log(v_pu(result, "675", "a")) >= -0.05
+    again = bo.solve(model, tee=True, ipopt_options={"tol": 1e-9})
+    assert again.summary["objective"] == pytest.approx(result.summary["objective"])
+    both = bm.covariance(model, {"a": model.v_pu["675", "a"], "b": model.v_pu["675", "b"]})
+    assert list(both.index) == list(both.columns) == ["a", "b"]
+    assert np.linalg.eigvalsh(both).min() > 0
+    pyo.assert_optimal_termination(pyo.SolverFactory("bcdse.ipopt").solve(model))
+    assert pyo.value(model.p_kw["load.671"]) == pytest.approx(800, abs=1e-3)
 
 
 def test_a_fixed_tap_and_binding_log_and_exp_hold_in_both_solvers(model):
@@ -181,26 +189,26 @@ def test_a_bank_opened_in_the_model(model, solver):
     assert bm.power(model, "c1").value == 0
 
 
-def test_solve_leaves_flags_and_parameters_alone_and_can_be_repeated(solver):
+def test_a_solve_takes_back_what_the_last_one_left_and_can_be_repeated(solver):
     meters = SIMULATED.meters.copy()
     wrong = meters.index[meters.kind == "p"][0]
     meters.loc[wrong, "value"] *= 1.5
     model = bo.build_model(NETWORK, meters)
 
-    def settings():
+    def settings(model=model):
         return (
             [c.active for c in model.component_data_objects(pyo.Constraint)],
             [(v.fixed, v.bounds) for v in model.component_data_objects(pyo.Var)],
-            [
-                {k: x for k, x in p.extract_values().items() if not k.startswith("set_point:")}
-                for p in model.component_objects(pyo.Param)
-            ],
+            [p.extract_values() for p in model.component_objects(pyo.Param)],
         )
 
     before = settings()
     first = bo.solve(model, solver=solver)
     assert first.residuals.status[wrong] == "rejected"
-    assert settings() == before
+    assert settings() != before
+    undone = model.clone()
+    take_back(undone)
+    assert settings(undone) == before
     assert model.tap[TAP].value == position(first)
     model.cap = pyo.Constraint(expr=model.p_kw["load.load1"] <= 0.95 * kw(first, "load.load1"))
     assert bo.solve(model, solver=solver).summary["objective"] > first.summary["objective"]

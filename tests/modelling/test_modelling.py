@@ -166,8 +166,8 @@ def test_an_added_meter_that_lies_is_rejected_and_an_assumption_loosened(model, 
     assert row(result, "neutral").estimate == pytest.approx(pyo.value(neutral))
     assert row(result, "guess").status == "suspect"
     assert row(result, "guess").sigma > 100
-    assert model.measurement["neutral"].active
-    assert model.sigma["guess"].value == 10
+    assert not model.measurement["neutral"].active
+    assert model.sigma["guess"].value == pytest.approx(row(result, "guess").sigma)
 
 
 def test_an_added_reading_joins_whichever_objective_is_active(model, solver):

@@ -1,5 +1,6 @@
 """A Pyomo model, edits and all, behind the pipeline's interface, for either solver."""
 
-from bcdse_opt.backends.modelled.backend import ModelBackend
+from bcdse_opt.backends.modelled.backend import ModelBackend, backends_of, solve_together
+from bcdse_opt.backends.modelled.whole import WholeModel
 
-__all__ = ["ModelBackend"]
+__all__ = ["ModelBackend", "WholeModel", "backends_of", "solve_together"]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from pyomo.core.expr.visitor import identify_variables
 
 from bcdse_opt.arrays import Bools, Floats, total
 from bcdse_opt.errors import listing
@@ -70,11 +71,12 @@ def involved(program: Program, answer: Answer, pinned: Bools) -> list[str]:
     pull = np.nan_to_num(np.abs(np.r_[answer.multipliers, answer.bound_multipliers]) * size)
     least = 1e-4 * pull.max(initial=0)
     strained = np.flatnonzero(((pull > least) & (slack < 1e-2)) | (slack < -BROKEN))
-    names = [
-        name_of(nlp, k)
+    edits = [
+        k
         for k in strained[np.argsort(-pull[strained])]
-        if _family(nlp, k) not in (*LAWS, "absolute_bound")
+        if family(nlp, k) not in (*LAWS, "absolute_bound")
     ]
+    names = [name_of(nlp, k) for k in edits]
     row, column = nlp.jacobian_pattern
     with np.errstate(all="ignore"):
         forces = np.r_[answer.multipliers, 0][row] * nlp.jacobian(answer.x)
@@ -82,6 +84,9 @@ def involved(program: Program, answer: Answer, pinned: Bools) -> list[str]:
     touched = np.bincount(column, np.r_[slack[:count] < -BROKEN, False][row], len(pinned)) > 0
     held = np.flatnonzero(pinned & ((strain > least) | touched))
     names += [f"the fixed {nlp.variables[k].name}" for k in held]
+    for k in (k for k in edits if k < count):  # a constant has no column to be pulled on
+        variables = identify_variables(nlp.constraints[k].expr)
+        names += [f"the fixed {x.name}" for x in variables if pinned[nlp.column[id(x)]]]
     return [*lines, f"constraints involved: {listing(names)}"] if names else lines
 
 
@@ -102,7 +107,7 @@ def binding(program: Program, answer: Answer) -> Bools:
 
 
 def binding_edits(nlp: Nlp, binds: Bools) -> list[str]:
-    rows = [k for k in np.flatnonzero(binds).tolist() if _family(nlp, k) not in BUILT_IN]
+    rows = [k for k in np.flatnonzero(binds).tolist() if family(nlp, k) not in BUILT_IN]
     return [f"binding: {listing(name_of(nlp, k) for k in rows)}"] if rows else []
 
 
@@ -113,13 +118,16 @@ def degeneracies(problem: CompiledProblem, factor: Factor) -> list[str]:
     for unknown in null[null >= n][:5]:
         weight = np.abs(factor.null_vector(unknown)[n:])
         rows = problem.source[np.flatnonzero(weight > 1e-3 * weight.max())].tolist()
-        rows.sort(key=lambda k: _family(nlp, k) in BUILT_IN)
-        if _family(nlp, rows[0]) not in BUILT_IN:
+        rows.sort(key=lambda k: family(nlp, k) in BUILT_IN)
+        if family(nlp, rows[0]) not in BUILT_IN:
             names = listing(name_of(nlp, k) for k in rows)
             cause = "are not independent, so their multipliers are arbitrary"
             remarks.append(f"degenerate model: {names} {cause if rows[1:] else 'has no slope'}")
 
     added = (roles.per_unit == 0) & ~roles.residual & ~roles.robust & ~problem.flat
+    # A helper that only inequalities hold is meant to have room.
+    row, column = nlp.jacobian_pattern
+    added &= np.bincount(column, np.r_[(nlp.lower == nlp.upper)[:-1], True][row], n) > 0
     loose = np.zeros(n, bool)
     for unknown in null[null < n][np.argsort(~added[null[null < n]], kind="stable")][:20]:
         direction = np.abs(factor.null_vector(unknown)[:n])
@@ -140,5 +148,5 @@ def _slacks(program: Program, x: Floats, scaled_at: Floats | None = None) -> tup
         return np.minimum(body - lower, upper - body) / size, size
 
 
-def _family(nlp: Nlp, k: int) -> str:
-    return nlp.constraints[k].parent_component().name if k < len(nlp.constraints) else ""
+def family(nlp: Nlp, k: int) -> str:
+    return nlp.constraints[k].parent_component().local_name if k < len(nlp.constraints) else ""

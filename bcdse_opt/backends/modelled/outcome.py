@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,8 +12,11 @@ import pyomo.environ as pyo
 
 from bcdse_opt.arrays import Bools, Floats
 from bcdse_opt.backends.modelled import explaining
+from bcdse_opt.backends.modelled.likelihood import Goal
 from bcdse_opt.errors import InputError
+from bcdse_opt.problem.snapshot import Snapshot
 from bcdse_opt.solvers.ldl import Factor
+from bcdse_opt.solvers.nlp import Evaluated
 from bcdse_opt.solvers.program import Answer, Program
 
 
@@ -20,8 +24,10 @@ from bcdse_opt.solvers.program import Answer, Program
 class Attempt:
     """One solve. That with whole taps keeps the one with continuous taps that it came from."""
 
+    snapshots: tuple[Snapshot, ...]
     program: Program
     answer: Answer
+    at: Evaluated
     relaxed: Attempt | None = None
 
     @cached_property
@@ -41,7 +47,7 @@ class Attempt:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Outcome:
-    """The constraints in force, then the variables with bounds. A clone starts without one."""
+    """The constraints in force, then the variables with bounds. A copy starts without one."""
 
     components: list[Any]
     value: Floats
@@ -51,19 +57,27 @@ class Outcome:
     binding: Bools
     variables: list[Any]
     factor: Factor | None  # whose inverse begins with the variables' covariance
+    untested: str  # why it has none
 
-    def __deepcopy__(self, memo: Any) -> None:
-        return None
+    def __reduce__(self) -> tuple:
+        return type(None), ()
 
 
-def store(model: Any, attempt: Attempt, in_force: Bools, factor: Factor | None) -> None:
+def store(
+    model: Any,
+    blocks: Sequence[Any],
+    attempt: Attempt,
+    in_force: Bools,
+    factor: Factor | None,
+    goal: Goal,
+) -> None:
     """Leave the solution in the model's variables, and the multipliers in `model.dual`."""
     program, x = attempt.program, attempt.answer.x
     nlp, (multipliers, binding) = program.nlp, attempt.pulls
     for variable, value in zip(nlp.variables, x.tolist(), strict=True):
         variable.set_value(value, skip_validation=True)
     # Pyomo's sign: the change in the objective for a unit rise in the right-hand side.
-    duals = 0.0 - multipliers * int(nlp.objective.sense)
+    duals = 0.0 - multipliers * goal.scale
     if model.component("dual") is None:
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     if isinstance(model.dual, pyo.Suffix):
@@ -72,7 +86,7 @@ def store(model: Any, attempt: Attempt, in_force: Bools, factor: Factor | None) 
 
     everything = [*nlp.constraints, *nlp.variables]
     kept = np.flatnonzero(np.r_[in_force, np.isfinite(program.low) | np.isfinite(program.high)])
-    model._outcome = Outcome(
+    outcome = Outcome(
         components=[everything[k] for k in kept],
         value=np.r_[nlp.values(x)[:-1], x][kept],
         lower=np.r_[nlp.lower[:-1], program.low][kept],
@@ -81,14 +95,19 @@ def store(model: Any, attempt: Attempt, in_force: Bools, factor: Factor | None) 
         binding=binding[kept],
         variables=nlp.variables,
         factor=factor,
+        untested=goal.untested,
     )
+    for block in (model, *blocks):
+        block._outcome = outcome
 
 
-def forget(model: Any) -> None:
+def forget(model: Any, blocks: Sequence[Any]) -> None:
     """So that a failed solve leaves no multipliers of an earlier one."""
-    if getattr(model, "_outcome", None) is not None and isinstance(model.dual, pyo.Suffix):
-        model.dual.clear()
-    model._outcome = None
+    dual = model.component("dual")
+    if getattr(model, "_outcome", None) is not None and isinstance(dual, pyo.Suffix):
+        dual.clear()
+    for block in (model, *blocks):
+        block._outcome = None
 
 
 def outcome_of(model: Any) -> Outcome:

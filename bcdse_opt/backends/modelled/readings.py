@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -10,12 +11,13 @@ import pyomo.environ as pyo
 
 from bcdse_opt.arrays import Floats, labels
 from bcdse_opt.backends.modelled.added import added_readings
+from bcdse_opt.backends.modelled.traces import Switched, Traces, switch, traces_of
 from bcdse_opt.errors import InputError, listing
 from bcdse_opt.formulation.context import context_of
 from bcdse_opt.measurements.quantities import Terms
 from bcdse_opt.measurements.readings import METER, Readings, concatenate
 from bcdse_opt.problem.snapshot import Snapshot
-from bcdse_opt.solvers.nlp import Nlp
+from bcdse_opt.solvers.nlp import Evaluated, Nlp
 
 
 def readings_of(model: Any) -> Readings:
@@ -42,15 +44,6 @@ def readings_of(model: Any) -> Readings:
     return concatenate(own, extra)
 
 
-def take_back(model: Any) -> bool:
-    """Put back the sigmas that the last solve changed, unless a modeller has since. Whether any."""
-    widened, model._widened = getattr(model, "_widened", []), []
-    for name, own, solved in widened:
-        if name in model.sigma and model.sigma[name].value == solved:
-            model.sigma[name].set_value(float(own))
-    return bool(widened)
-
-
 class Parameters:
     """Some mutable parameters as an array, of which only the changes are written."""
 
@@ -72,7 +65,7 @@ class ModelReadings:
     """What a modeller changed, against the snapshot that built the model, holds for every one."""
 
     def __init__(self, model: Any, nlp: Nlp, row_of: dict[int, int]) -> None:
-        self._model, self._nlp, self._stale = model, nlp, take_back(model)
+        self.block, self._stale = model, False
         built = context_of(model).snapshot
         self.readings = readings_of(model)
         ids, own = self.readings.id, len(built.value)
@@ -101,6 +94,7 @@ class ModelReadings:
         self._new_sigma = present & (self._sigma != np.r_[built.sigma, unset])
         active = np.zeros(len(ids), bool)
         active[listed] = [nlp.constraints[k].active for k in self.row[listed]]
+        self._active = active
         was_used = np.r_[built.used, np.ones(len(unset), bool)]
         self._off, self._on = was_used & ~active, ~was_used & active
 
@@ -143,35 +137,48 @@ class ModelReadings:
             self._require_usable(np.nan_to_num(snapshot.value), snapshot.sigma)
         return snapshot
 
-    def load(self, snapshot: Snapshot) -> None:
-        """Put a snapshot's numbers in the parameters, and so in the compiled model."""
+    def load(self, snapshot: Snapshot) -> bool:
+        """Put a snapshot's numbers in the parameters. Whether any changed since the last time."""
         self._write(snapshot)
-        if self._stale:
-            self._nlp.refresh()
-            self._stale = False
+        stale, self._stale = self._stale, False
+        return stale
 
     def restore(self) -> None:
         for parameters in (self._values, self._sigmas, self._banks):
             self._stale |= parameters.write(parameters.found)
 
-    def leave(self, snapshot: Snapshot) -> None:
-        """Keep the set points' sigmas as they were solved with, until the model is solved again."""
-        solved, found = snapshot.sigma[self.listed], self._sigmas.found.copy()
-        is_set_point = np.isin(self.listed, snapshot.structure.relay_rows)
-        changed = np.flatnonzero((solved != found) & is_set_point)
-        self._sigmas.found[changed] = solved[changed]
-        names = self.readings.id[self.listed[changed]]
-        self._model._widened = list(zip(names, found[changed], solved[changed], strict=True))
+    def leave(self, snapshot: Snapshot, residuals: Floats) -> None:
+        """Keep the readings as they were solved with, until the model is solved again."""
+        ids, listed, traces = self.readings.id, self.listed, Traces()
+        for family, parameters, numbers in (
+            ("value", self._values, np.nan_to_num(snapshot.value[listed])),
+            ("sigma", self._sigmas, snapshot.sigma[listed]),
+        ):
+            for k in np.flatnonzero(numbers != parameters.found):
+                own, solved = float(parameters.found[k]), float(numbers[k])
+                traces.numbers.append((family, ids[listed[k]], own, solved))
+            parameters.found = numbers
+        for k in listed[(snapshot.used != self._active)[listed]]:
+            switch(constraint := self.block.measurement[ids[k]])
+            constraint.__class__ = Switched
+            traces.switched.append(ids[k])
+            if self._active[k]:
+                traces.misfit[ids[k]] = float(residuals[k])
+        self.block._traces = traces
 
-    def slopes(self, x: Floats) -> Floats:
+    def note(self, statuses: Iterable[str]) -> None:
+        """After `leave`: what the analysis made of each reading."""
+        traces_of(self.block).status = dict(zip(self.readings.id, statuses, strict=True))
+
+    def slopes(self, jacobian: Floats) -> Floats:
         """Of each measurement by its residual: sigma, unless it was rewritten in another form."""
-        slope = np.bincount(self._owners, self._nlp.jacobian(x)[self._entries], len(self.row))
+        slope = np.bincount(self._owners, jacobian[self._entries], len(self.row))
         return np.where(slope != 0, slope, 1.0)
 
-    def residuals(self, x: Floats) -> Floats:
+    def residuals(self, x: Floats, at: Evaluated) -> Floats:
         """The residuals that would meet the measurements at x, those not in use too."""
-        unmet = (self._nlp.lower - self._nlp.values(x))[self.row]
-        return np.where(self.row >= 0, x[self.residual] + unmet / self.slopes(x), 0)
+        step = at.shortfall[self.row] / self.slopes(at.jacobian)
+        return np.where(self.row >= 0, x[self.residual] + step, 0)
 
     def _write(self, snapshot: Snapshot) -> None:
         self._stale |= self._values.write(np.nan_to_num(snapshot.value[self.listed]))

@@ -1,8 +1,8 @@
-"""What the circuit tells of a compiled model, for ordering and scaling its matrix."""
+"""What the circuits tell of a compiled model, for ordering and scaling its matrix."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,35 +15,32 @@ from bcdse_opt.solvers.nlp import Nlp
 
 
 def roles_of(
-    model: Any, nlp: Nlp, variables: Variables, readings: ModelReadings, row_of: dict[int, int]
+    nlp: Nlp, variables: Variables, snapshots: Sequence[ModelReadings], row_of: dict[int, int]
 ) -> Roles:
-    context, column, n = context_of(model), variables.column, len(variables.x)
-    circuit, held = context.snapshot.circuit, column >= 0
+    """Each snapshot has buses of its own."""
+    n, first, shared = len(variables.x), 0, []
     group, per_unit = np.full(n, -1), variables.is_state * 1.0
-    group[column[held]] = np.repeat(circuit.group, 2)[held]
-    per_unit[variables.taps] = np.abs(circuit.taps.step)
-    limited, factors = per_unit > 0, column[2 * circuit.factors.state]
-    per_unit[factors], limited[factors] = FACTOR_UNIT, False
-    currents = column[2 * len(circuit.nodes) : 2 * circuit.phasors]
-    limited[currents[currents >= 0]] = False
-    residual, robust = np.zeros((2, n), bool)
-    residual[readings.residual[readings.listed]] = True
-    for name in ("absolute", "outlier"):
-        robust[[nlp.column[id(v)] for v in getattr(model, name, {}).values()]] = True
-
+    limited, (residual, robust) = variables.is_state.copy(), np.zeros((2, n), bool)
     row_group, preference = np.full(len(row_of), -1), np.full(len(row_of), 2)
-    preference[readings.row[readings.listed]] = 0
-    for (bus, phase, _), law in getattr(model, "kcl", {}).items():
-        if (row := row_of.get(id(law))) is not None:
-            row_group[row] = circuit.group[context.parts.nodes[bus, phase].state]
-            preference[row] = 1
-    return Roles(
-        group,
-        row_group,
-        preference,
-        per_unit,
-        limited,
-        residual,
-        robust,
-        factors[circuit.factors.shared],
-    )
+    for readings, column, taps in zip(snapshots, variables.columns, variables.taps, strict=True):
+        block, held = readings.block, column >= 0
+        context = context_of(block)
+        circuit = context.snapshot.circuit
+        group[column[held]] = first + np.repeat(circuit.group, 2)[held]
+        per_unit[taps], factors = np.abs(circuit.taps.step), column[2 * circuit.factors.state]
+        per_unit[factors], limited[factors] = FACTOR_UNIT, False
+        currents = column[2 * len(circuit.nodes) : 2 * circuit.phasors]
+        limited[currents[currents >= 0]] = False
+        residual[readings.residual[readings.listed]] = True
+        for name in ("absolute", "outlier"):
+            robust[[nlp.column[id(v)] for v in getattr(block, name, {}).values()]] = True
+
+        preference[readings.row[readings.listed]] = 0
+        for (bus, phase, _), law in getattr(block, "kcl", {}).items():
+            if (row := row_of.get(id(law))) is not None:
+                row_group[row] = first + circuit.group[context.parts.nodes[bus, phase].state]
+                preference[row] = 1
+        shared.append(factors[circuit.factors.shared])
+        first += int(circuit.group.max()) + 1
+    border = np.concatenate(shared)
+    return Roles(group, row_group, preference, per_unit, limited, residual, robust, border)

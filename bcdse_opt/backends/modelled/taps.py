@@ -14,7 +14,7 @@ class TapLimits:
     """A tap's bounds, its `tap_range`, and any other linear constraint on that tap alone."""
 
     def __init__(self, nlp: Nlp, variables: Variables, in_force: Bools) -> None:
-        self._columns = taps = variables.taps
+        self._columns = taps = np.concatenate(variables.taps)
         count, x = len(nlp.lower), variables.x
         row, column = nlp.jacobian_pattern
         least, most = np.full(count, len(x)), np.full(count, -1)

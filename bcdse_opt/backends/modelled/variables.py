@@ -1,18 +1,18 @@
-"""A model's variables as arrays, and which of them are the circuit's state."""
+"""A model's variables as arrays, and which of them are the state of a circuit."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 
 from bcdse_opt.arrays import Bools, Floats, Ints
-from bcdse_opt.errors import InputError, listing
 from bcdse_opt.formulation.context import context_of
 from bcdse_opt.formulation.variables import state_phasors
 from bcdse_opt.solvers.nlp import Nlp
+from bcdse_opt.solvers.program import read_arrays
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,46 +22,26 @@ class Variables:
     pinned: Bools  # fixed by the modeller
     low: Floats
     high: Floats
-    column: Ints  # of each real and imaginary part of the state; or -1
     is_state: Bools
-    taps: Ints
+    columns: list[Ints]  # for each snapshot, of each real and imaginary part of its state; or -1
+    taps: list[Ints]
 
 
-def read_variables(model: Any, nlp: Nlp) -> Variables:
-    variables, n = nlp.variables, len(nlp.variables)
-    _refuse_unusable(variables)
-    built = context_of(model).snapshot
-    circuit = built.circuit
-    parts = (part for z in state_phasors(model) for part in (z.real, z.imag))
-    column = np.array([nlp.column.get(id(part), -1) for part in parts])
-    is_state = np.zeros(n, bool)
-    is_state[column[column >= 0]] = True
-
-    fixed = np.fromiter((v.fixed for v in variables), bool, n)
-    held = ~circuit.live
-    held[built.structure.held] = True
-    held[circuit.taps.state] = ~np.isnan(built.fixed_taps)
-    bounds = np.array([v.bounds for v in variables], float).reshape(n, 2)
-    low, high = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T
-    # A variable with no value starts at zero, or as near to it as its bounds allow.
-    x = np.array([v.value for v in variables], float)
-    return Variables(
-        x=np.where(np.isnan(x), np.clip(0, low, high), x),
-        fixed=fixed,
-        pinned=fixed & ~np.isin(np.arange(n), column[::2][held]),
-        low=low,
-        high=high,
-        column=column,
-        is_state=is_state,
-        taps=column[2 * circuit.taps.state],
-    )
+def state_parts(block: Any) -> list[Any]:
+    """The variable for each real and imaginary part of the state; or a zero."""
+    return [part for z in state_phasors(block) for part in (z.real, z.imag)]
 
 
-def _refuse_unusable(variables: list[Any]) -> None:
-    whole = [v for v in variables if v.domain is not pyo.Reals and not v.is_continuous()]
-    if names := [v.name for v in whole if not v.fixed]:
-        raise InputError(
-            f"{listing(names)} must be continuous or fixed; taps='integer' makes the taps whole"
-        )
-    if names := [v.name for v in variables if v.fixed and v.value is None]:
-        raise InputError(f"{listing(names)} is fixed, but has no value")
+def read_variables(blocks: Sequence[Any], states: Sequence[list[Any]], nlp: Nlp) -> Variables:
+    x, fixed, low, high = read_arrays(nlp, "; taps='integer' makes the taps whole")
+    columns = [np.array([nlp.column.get(id(part), -1) for part in parts]) for parts in states]
+    is_state, held = np.zeros((2, len(x) + 1), bool)
+    taps = []
+    for block, column in zip(blocks, columns, strict=True):
+        built = context_of(block).snapshot
+        idle = ~built.circuit.live
+        idle[built.structure.held] = True
+        idle[built.circuit.taps.state] = ~np.isnan(built.fixed_taps)
+        is_state[column], held[column[::2][idle]] = True, True
+        taps.append(column[2 * built.circuit.taps.state])
+    return Variables(x, fixed, fixed & ~held[:-1], low, high, is_state[:-1], columns, taps)

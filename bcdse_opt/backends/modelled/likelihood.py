@@ -1,0 +1,108 @@
+"""Whether a model's objective is -2 log likelihood of its readings, told by its form.
+
+Rejection, the chi-square test and every sigma rest on that.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from statistics import median_low
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.expr import numeric_expr as nodes
+from pyomo.core.expr.visitor import identify_variables
+
+from bcdse_opt.errors import listing
+from bcdse_opt.solvers.nlp import loose_objective, only_objective
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """The modeller's objective is `scale` times this one, and a constant."""
+
+    objective: Any  # to be minimised
+    scale: float
+    untested: str  # why it is no likelihood; or nothing
+    squares: list[list[Any]]  # the variables of each term that acts as one more reading
+
+
+def goal_of(model: Any, blocks: Sequence[Any], declared: bool | None) -> Goal:
+    """A likelihood is each reading's loss or squared residual, with any further squares."""
+    objective = _objective(model, blocks)
+    sense, name = int(objective.sense), objective.name
+    losses, residuals, needed = {}, set(), []
+    for block in blocks:
+        for key, residual in block.residual.items():
+            residuals.add(id(residual))
+            if key in getattr(block, "loss", ()):
+                losses[id(block.loss[key].expr)] = residual
+            if key in block.measurement and block.measurement[key].active and not residual.fixed:
+                needed.append(residual)
+
+    weights: dict[int, float] = {}
+    constant, squares, strange = 0.0, [], []
+    for factor, term in _terms(objective.expr, float(sense), losses):
+        if id(term) in losses and factor > 0:
+            weights[id(losses[id(term)])] = factor
+        elif not (variables := list(identify_variables(term, include_fixed=False))):
+            constant += factor * pyo.value(term)
+        elif {id(x) for x in variables} <= residuals and term.polynomial_degree() == 2:
+            own = {id(x): factor for x in variables if _is_square(term) and factor > 0}
+            weights = own | weights
+        elif _is_square(term) and factor > 0:
+            squares.append(variables)
+        else:
+            strange += variables
+
+    why = ""
+    if not needed:
+        why = "no reading is in use"
+    elif strange:
+        why = f"it has a term in {listing((x.name for x in strange), 3)} that is no square"
+    elif missing := [x.name for x in needed if id(x) not in weights]:
+        why = f"it lacks the loss of {listing(missing, 3)}"
+    if declared is not None:
+        why = "" if declared else "likelihood=False was given"
+    scale = sense * (1.0 if why or not weights else median_low(weights.values()))
+    constant = 0.0 if why else sense * constant
+    if scale != 1 or constant:
+        objective = loose_objective((objective.expr - constant) * (1 / scale), name)
+    return Goal(objective, scale, why, squares)
+
+
+def _objective(model: Any, blocks: Sequence[Any]) -> Any:
+    """Snapshots that each keep their own objective are solved for the sum."""
+    active = list(model.component_data_objects(pyo.Objective, active=True))
+    if len(blocks) > 1 and sorted(id(x.parent_block()) for x in active) == sorted(map(id, blocks)):
+        return loose_objective(sum(int(x.sense) * x.expr for x in active))
+    return only_objective(model)
+
+
+def _terms(node: Any, factor: float, whole: dict[int, Any]) -> Iterator[tuple[float, Any]]:
+    """The terms of a sum, each with its factor. What is in `whole` is not taken apart."""
+    if not factor:
+        return
+    if id(node) in whole or not (pyo.is_potentially_variable(node) and node.is_expression_type()):
+        yield factor, node
+    elif node.is_named_expression_type():
+        yield from _terms(node.expr, factor, whole)
+    elif isinstance(node, nodes.SumExpression):
+        for term in node.args:
+            yield from _terms(term, factor, whole)
+    elif isinstance(node, nodes.NegationExpression):
+        yield from _terms(node.args[0], -factor, whole)
+    elif isinstance(node, nodes.DivisionExpression) and pyo.is_fixed(node.args[1]):
+        yield from _terms(node.args[0], factor / pyo.value(node.args[1]), whole)
+    elif isinstance(node, nodes.ProductExpression) and any(map(pyo.is_fixed, node.args)):
+        number, rest = node.args if pyo.is_fixed(node.args[0]) else node.args[::-1]
+        yield from _terms(rest, factor * pyo.value(number), whole)
+    else:
+        yield factor, node
+
+
+def _is_square(term: Any) -> bool:
+    if isinstance(term, nodes.PowExpression):
+        return pyo.is_fixed(term.args[1]) and pyo.value(term.args[1]) == 2
+    return isinstance(term, nodes.ProductExpression) and term.args[0] is term.args[1]

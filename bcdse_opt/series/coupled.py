@@ -1,0 +1,43 @@
+"""The series result of a model that spans snapshots."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from bcdse_opt.backends.modelled import WholeModel
+from bcdse_opt.estimation.coupled import solve_coupled
+from bcdse_opt.estimation.estimator import fit_summary
+from bcdse_opt.formulation.context import context_of
+from bcdse_opt.inference import trust
+from bcdse_opt.problem.snapshot import Snapshot
+from bcdse_opt.results.result import Result
+from bcdse_opt.series.chunks import _stacked
+from bcdse_opt.series.tally import Tally
+
+
+def solve_series(whole: WholeModel, opened: Sequence[Snapshot]) -> Result:
+    """The top of its summary has the fit of the whole."""
+    times, untested = _times(whole.blocks), whole.goal.untested
+    solved = solve_coupled(whole, opened, list(map(str, times)))
+    pairs = list(zip(times, solved.results, strict=True))
+    entries = [{"time": time, **result.summary} for time, result in pairs]
+    tally = Tally(whole.options, times)
+    tally.add(range(len(times)), entries, {})
+    summary = tally.summary()
+    summary |= fit_summary(solved.objective, solved.degrees_of_freedom, whole.options, untested)
+    summary["warnings"] += solved.remarks
+    if untested:
+        summary["trust_reasons"] = entries[0]["trust_reasons"][:1]
+    elif whole.options.objective == "wls":
+        for verdict, reason in trust.misfit(solved.objective, solved.degrees_of_freedom):
+            summary["trust"] = trust.BAD if summary["trust"] == trust.BAD else verdict
+            summary["trust_reasons"].append(f"over all snapshots, {reason}")
+    summary["snapshots"] = entries
+    return Result(**_stacked(pairs), summary=summary, network=solved.results[0].network)
+
+
+def _times(blocks: Sequence[Any]) -> list[Any]:
+    """Blocks that do not each have a time of their own are numbered from 0."""
+    times = [context_of(block).time for block in blocks]
+    return times if len(set(times) - {None}) == len(times) else list(range(len(times)))
