@@ -17,6 +17,9 @@ from bcdse_opt import modelling as bm
 
 ROOT = Path(__file__).parents[2]
 VARIANTS = sorted(path.stem for path in (ROOT / "models").glob("*.py"))
+# These need settings, or a series model, and have their tests in test_parameter_variants.py.
+SPECIAL = ("battery", "load_exponent", "switch_state")
+GENERAL = [name for name in VARIANTS if name not in SPECIAL]
 PUBLIC = {"ieee13": "13Bus/IEEE13Nodeckt.dss", "ieee123": "123Bus/IEEE123Master.dss"}
 THREE_LINES = bo.read_network(ROOT / "data" / "three_lines.json")
 
@@ -44,7 +47,7 @@ def meters_of(*rows):
 
 
 @pytest.mark.parametrize("feeder", [*PUBLIC, "meshed"])
-@pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.parametrize("name", GENERAL)
 def test_it_solves_the_feeder_alike_in_both_solvers(request, name, feeder):
     if feeder in PUBLIC:
         network, simulated = case(request.getfixturevalue("feeders") / PUBLIC[feeder])
@@ -60,7 +63,7 @@ def test_it_solves_the_feeder_alike_in_both_solvers(request, name, feeder):
     assert list(ipopt.voltages.sigma_volts) == pytest.approx(hachtel.voltages.sigma_volts, 1e-3)
 
 
-@pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.parametrize("name", GENERAL)
 def test_it_solves_a_series_with_a_dead_lateral_and_a_meter_that_drops_out(name):
     spur = replace(d.line("spur", "bus3", "far", km=1, z=0.5 + 0.4j), enabled=False)
     network = replace(
