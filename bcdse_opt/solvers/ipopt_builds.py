@@ -85,6 +85,7 @@ def _by_cyipopt(functions: Functions, start: Iterate, settings: Settings) -> Ite
         for name, value in settings.items():
             # cyipopt goes by the value's type, and 10 may be meant for a real option.
             forms = [value, float(value)] if isinstance(value, int) else [value]
+            forms = forms[::-1] if name.endswith(("tol", "time")) else forms  # a miss is printed
             if not any(_accepted(problem, name, form) for form in forms):
                 raise InputError(f"IPOPT does not take the option {name}={value!r}")
         pull = start.bound_multipliers

@@ -72,6 +72,21 @@ def test_the_example_of_the_interface(feeders, solver, tmp_path):
     assert pyo.value(model.p_kw["load.671"]) == pytest.approx(800, abs=1e-3)
 
 
+def test_the_interfaces_example_of_a_series_and_a_calibration(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    network = bo.read_network(DATA / "three_lines.json")
+    day = bo.simulate(network, snapshots=4, step_minutes=360).meters
+    series = bo.build_series_model(network, day)
+    result, time = bo.solve(series), day.time.iloc[-1]
+    assert series.snapshot[time].p_kw["load.load1"]() == pytest.approx(
+        kw(result.at(time), "load.load1")
+    )
+
+    bo.calibrate(network, day).save("learnt")
+    learnt = bo.estimate(network, day[day.time == time].drop(columns="time"), calibration="learnt")
+    assert list(learnt.voltages.v_pu) == pytest.approx(result.at(time).voltages.v_pu, abs=2e-3)
+
+
 def test_a_fixed_tap_and_binding_log_and_exp_hold_in_both_solvers(model):
     model.tap[TAP].fix(TRUE_TAP + 1)
     free = bo.solve(model.clone(), taps="continuous")

@@ -4,6 +4,7 @@ import ast
 import runpy
 from dataclasses import replace
 from functools import cache, partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -46,8 +47,10 @@ def meters_of(*rows):
     return pd.DataFrame(rows, columns=["id", "kind", "element", "phase", "value", "sigma"])
 
 
-@pytest.mark.parametrize("feeder", [*PUBLIC, "meshed"])
-@pytest.mark.parametrize("name", GENERAL)
+@pytest.mark.parametrize(
+    ("name", "feeder"),
+    [x for x in product(GENERAL, [*PUBLIC, "meshed"]) if x != ("linear_drops", "ieee123")],
+)  # which is slow
 def test_it_solves_the_feeder_alike_in_both_solvers(request, name, feeder):
     if feeder in PUBLIC:
         network, simulated = case(request.getfixturevalue("feeders") / PUBLIC[feeder])

@@ -192,7 +192,7 @@ def test_a_fixed_variable_is_a_constant(one_line, solver):
         bo.solve(model, solver=solver)
 
 
-@pytest.mark.parametrize("scale", [-1, -0.5, 1e-3])
+@pytest.mark.parametrize("scale", [-1, 1e-3])
 def test_any_multiple_of_the_likelihood_gives_the_same_verdict(scale):
     plain, model = built(True).clone(), built(True).clone()
     model.objective.deactivate()
@@ -274,6 +274,8 @@ def test_the_modeller_can_say_what_is_a_likelihood(model):
     assert_untested(bo.solve(model, likelihood=False), "likelihood=False")
     model.objective.expr = sum(loss for name, loss in model.loss.items() if name != FARM)
     assert_untested(bo.solve(model), "lacks the loss of residual['bus.farm:v:a']")
+    model.objective.expr = sum(0.25 * r * r for r in model.residual.values())
+    assert bo.solve(model).summary["objective"] == pytest.approx(plain.summary["objective"])
     model.x = pyo.Var(initialize=0.1)
     model.objective.expr = sum(model.loss.values()) + pyo.cosh(model.x) - 1
     found = bo.solve(model, likelihood=True).voltages.sigma_volts

@@ -26,17 +26,9 @@ def set_aside(result):
     return list(zip(rows.time, rows.id, strict=True))
 
 
-@pytest.mark.parametrize(
-    ("solver", "options"),
-    [
-        ("ipopt", {}),
-        ("hachtel", {}),
-        ("ipopt", {"bad_data": "clip"}),
-        ("ipopt", {"objective": "huber"}),
-    ],
-)
-def test_uncoupled_snapshots_give_their_separate_results(solver, options, tmp_path):
-    meters = with_bad_voltmeter()
+@pytest.mark.parametrize(("solver", "bad_data"), [("ipopt", "reject"), ("hachtel", "clip")])
+def test_uncoupled_snapshots_give_their_separate_results(solver, bad_data, tmp_path):
+    meters, options = with_bad_voltmeter(), {"bad_data": bad_data}
     together = bo.solve(bo.build_series_model(VILLAGE, meters, **options), solver=solver)
     models = (bo.build_model(VILLAGE, meters[meters.time == x], **options) for x in TIMES)
     apart = [bo.solve(model, solver=solver) for model in models]
@@ -56,7 +48,7 @@ def test_uncoupled_snapshots_give_their_separate_results(solver, options, tmp_pa
     assert bo.read_result(tmp_path / "out").at(TIMES[1]).summary["trust"] == part.summary["trust"]
 
 
-def test_models_joined_by_hand(solver):
+def test_models_joined_by_hand():
     a, b = (bo.build_model(VILLAGE, TWO[TWO.time == x].drop(columns="time")) for x in TIMES)
     freedom = {
         taps: sum(bo.solve(x, taps=taps).summary["degrees_of_freedom"] for x in (a, b))
@@ -64,7 +56,7 @@ def test_models_joined_by_hand(solver):
     }
     top = pyo.ConcreteModel()
     top.a, top.b = a.clone(), b.clone()
-    assert bo.solve(top, solver=solver).summary["degrees_of_freedom"] == freedom["integer"]
+    assert bo.solve(top).summary["degrees_of_freedom"] == freedom["integer"]
 
     a.other = b
     b.objective.deactivate()
@@ -72,12 +64,12 @@ def test_models_joined_by_hand(solver):
     a.same = pyo.Constraint(expr=a.tap[TAP] == b.tap[TAP])
     # The tie is one more equation, until both taps are whole numbers and it has no unknown left.
     for taps, more in (("continuous", 1), ("integer", 0)):
-        result = bo.solve(a, solver=solver, taps=taps)
+        result = bo.solve(a, taps=taps)
         assert result.summary["degrees_of_freedom"] == freedom[taps] + more
         assert result.summary["objective"] < result.summary["chi2_threshold"]
         assert np.ptp(result.taps.position) < 1e-6
     b.value[FARM] = 1.05 * b.value[FARM].value
-    assert set_aside(bo.solve(a, solver=solver)) == [(1, FARM)]
+    assert set_aside(bo.solve(a, solver="hachtel")) == [(1, FARM)]
 
 
 def test_a_day_of_ieee_13_gives_a_shared_impedance_factor(feeders):

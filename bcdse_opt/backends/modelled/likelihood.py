@@ -5,14 +5,16 @@ Rejection, the chi-square test and every sigma rest on that.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from statistics import median_low
+from math import isclose
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.visitor import identify_variables
+from pyomo.repn import generate_standard_repn
 
 from bcdse_opt.errors import listing
 from bcdse_opt.solvers.nlp import loose_objective, only_objective
@@ -37,20 +39,22 @@ def goal_of(model: Any, blocks: Sequence[Any], declared: bool | None) -> Goal:
         for key, residual in block.residual.items():
             residuals.add(id(residual))
             if key in getattr(block, "loss", ()):
-                losses[id(block.loss[key].expr)] = residual
+                losses[id(block.loss[key])] = residual
             if key in block.measurement and block.measurement[key].active and not residual.fixed:
                 needed.append(residual)
 
-    weights: dict[int, float] = {}
-    constant, squares, strange = 0.0, [], []
+    weights: dict[int, float] = defaultdict(float)
+    constants, squares, strange, correlated = [], [], [], False
     for factor, term in _terms(objective.expr, float(sense), losses):
-        if id(term) in losses and factor > 0:
-            weights[id(losses[id(term)])] = factor
+        if id(term) in losses:
+            weights[id(losses[id(term)])] += factor
         elif not (variables := list(identify_variables(term, include_fixed=False))):
-            constant += factor * pyo.value(term)
+            constants.append(sense * factor * term)
         elif {id(x) for x in variables} <= residuals and term.polynomial_degree() == 2:
-            own = {id(x): factor for x in variables if _is_square(term) and factor > 0}
-            weights = own | weights
+            form = generate_standard_repn(term)
+            for (a, b), weight in zip(form.quadratic_vars, form.quadratic_coefs, strict=True):
+                weights[id(a)] += factor * weight * (a is b)
+                correlated |= a is not b
         elif _is_square(term) and factor > 0:
             squares.append(variables)
         else:
@@ -61,14 +65,17 @@ def goal_of(model: Any, blocks: Sequence[Any], declared: bool | None) -> Goal:
         why = "no reading is in use"
     elif strange:
         why = f"it has a term in {listing((x.name for x in strange), 3)} that is no square"
-    elif missing := [x.name for x in needed if id(x) not in weights]:
+    elif missing := [x.name for x in needed if not weights.get(id(x), 0) > 0]:
         why = f"it lacks the loss of {listing(missing, 3)}"
     if declared is not None:
         why = "" if declared else "likelihood=False was given"
-    scale = sense * (1.0 if why or not weights else median_low(weights.values()))
-    constant = 0.0 if why else sense * constant
-    if scale != 1 or constant:
-        objective = loose_objective((objective.expr - constant) * (1 / scale), name)
+    # The sigmas say how good the readings are, so a factor that all share says nothing.
+    factors = [weights[id(x)] for x in needed]
+    common = factors and not (why or correlated) and isclose(min(factors), max(factors))
+    scale = sense * (factors[0] if common and factors[0] > 0 else 1.0)
+    constants = [] if why else constants
+    if scale != 1 or constants:
+        objective = loose_objective((objective.expr - sum(constants)) * (1 / scale), name)
     return Goal(objective, scale, why, squares)
 
 
