@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.errors import InvalidConstraintError
 
 from bcdse_opt.arrays import Floats, Ints, total
 from bcdse_opt.collector import no_collection
@@ -181,7 +180,7 @@ def loose_objective(expression: Any, name: str = "objective") -> Any:
 def _bounded(constraint: Any) -> tuple[Any, Any, Any]:
     try:
         return constraint.to_bounded_expression()
-    except InvalidConstraintError:
+    except ValueError:
         raise InputError(
             f"{constraint.name} has a free variable at an end of its range: write two inequalities"
         ) from None

@@ -74,12 +74,12 @@ def test_the_example_of_the_interface(feeders, solver, tmp_path):
 
 def test_the_interfaces_example_of_a_series_and_a_calibration(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    network = bo.read_network(DATA / "three_lines.json")
+    network = bo.read_network(DATA / "village.dss")
     day = bo.simulate(network, snapshots=4, step_minutes=360).meters
     series = bo.build_series_model(network, day)
     result, time = bo.solve(series), day.time.iloc[-1]
-    assert series.snapshot[time].p_kw["load.load1"]() == pytest.approx(
-        kw(result.at(time), "load.load1")
+    assert series.snapshot[time].p_kw["load.mill"]() == pytest.approx(
+        kw(result.at(time), "load.mill")
     )
 
     bo.calibrate(network, day).save("learnt")

@@ -57,7 +57,7 @@ def test_a_solution_can_be_loaded_later(ipopt):
 def test_endings_have_pyomos_names(ipopt):
     m = problem_71()
     assert ipopt.solve(m, options={"max_iter": 1}).solver.termination_condition == "maxIterations"
-    m.least = 200
+    m.radius = 2
     assert ipopt.solve(m).solver.termination_condition == "infeasible"
     m.x.fix(1)
     assert ipopt.solve(m).solver.termination_condition == "infeasible"

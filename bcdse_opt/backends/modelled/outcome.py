@@ -29,6 +29,7 @@ class Attempt:
     answer: Answer
     at: Evaluated
     relaxed: Attempt | None = None
+    on_taps: Bools | None = None  # the limits that hold only taps, and helpers of their own
 
     @cached_property
     def pulls(self) -> tuple[Floats, Bools]:
@@ -39,9 +40,9 @@ class Attempt:
         program, answer = self.program, self.answer
         multipliers = np.r_[answer.multipliers, answer.bound_multipliers]
         binding = explaining.binding(program, answer)
-        if self.relaxed is None:
+        if self.relaxed is None or self.on_taps is None:
             return multipliers, binding
-        now, before = np.r_[program.active, program.free], self.relaxed.pulls
+        now, before = np.r_[program.active & ~self.on_taps, program.free], self.relaxed.pulls
         return np.where(now, multipliers, before[0]), np.where(now, binding, before[1])
 
 

@@ -75,6 +75,8 @@ class WholeModel:
         self._held = self._unweighed_factors() if self.goal.untested else []
         self.variables.fixed[self._held] = True
         self._taps = np.concatenate(self.variables.taps)
+        self._phasors = self.variables.is_state.copy()
+        self._phasors[self._taps] = False
         self.tap_limits = TapLimits(nlp, self.variables, self._active)
         self.settled: Attempt | None = None  # where the other snapshots stay while one is weighed
         self._linearised: tuple[Attempt, Linearised] | None = None
@@ -117,7 +119,8 @@ class WholeModel:
             answer = replace(answer, failure=failure + self._explanation(program, answer))
         rounded = last is not None and (last.program.free > program.free)[self._taps].any()
         relaxed = (last and last.relaxed) or (last if rounded else None)
-        return Attempt(tuple(snapshots), program, answer, self.nlp.at(answer.x), relaxed)
+        on_taps = self._limits & ~self._rows_with(self._phasors) if relaxed else None
+        return Attempt(tuple(snapshots), program, answer, self.nlp.at(answer.x), relaxed, on_taps)
 
     def at_start(
         self, snapshots: Sequence[Snapshot], last: Attempt | None, starts: dict[int, Complexes]
@@ -129,9 +132,7 @@ class WholeModel:
         self.load(attempt.snapshots)
         if self._linearised is None or self._linearised[0] is not attempt:
             # An inequality that binds holds currents and voltages, but not taps or helpers.
-            phasor = self.variables.is_state.copy()
-            phasor[self._taps] = False
-            held = attempt.pulls[1] & np.r_[self._rows_with(phasor), phasor]
+            held = attempt.pulls[1] & np.r_[self._rows_with(self._phasors), self._phasors]
             at = replace(attempt.program, x=attempt.answer.x)
             self._linearised = attempt, Linearised(*self.problem.linearise(at, held))
         return self._linearised[1]
