@@ -52,6 +52,12 @@ _READING = (
 _METHOD = (
     Flag("solver", Literal["ipopt", "hachtel"], "Hachtel finds the same optimum faster."),
     Flag("model", Path | None, "Call edit(model) from this file before solving.", "", "FILE.py"),
+    Flag(
+        "likelihood",
+        bool | None,
+        "Whether the edited objective is the readings' likelihood.",
+        "--likelihood/--no-likelihood",
+    ),
     Flag("objective", Literal["wls", "wlav", "huber"], "Least squares, or a robust loss."),
     Flag("taps", Literal["integer", "continuous", "fixed"], "Fixed keeps the feeder's positions."),
     Flag("rounding", Literal["joint", "nearest"], "Choose whole taps together, or one by one."),
@@ -101,6 +107,7 @@ def option_flags(
 ) -> Callable[..., Command]:
     """Replaces the parameter `options` by flags. It receives keywords for `estimate`."""
     flags = (*_METHOD, *_ASSUMPTIONS, *(_SERIES if series else ()))
+    without += ("likelihood",) * ("model" in without)
     flags = tuple(flag for flag in flags if flag.name in only or not only)
     return lambda command: _expanded(
         command, "options", tuple(flag for flag in flags if flag.name not in without)

@@ -263,7 +263,8 @@ class Estimator:
             model = model_of(new_context(snapshot), editable=edit is not None)
             if edit is not None:
                 edit(model)
-            return ModelBackend(WholeModel(model, self.options))
+            options = self.options if edit else replace(self.options, likelihood=None)
+            return ModelBackend(WholeModel(model, options))
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:

@@ -48,7 +48,10 @@ def test_the_pyomo_model_with_edits(case, seed):
     model.a = pyo.Constraint(expr=pyo.log(model.v_pu[node]) * pyo.exp(model.p_kw[load] / 900) <= 1)
     model.b = pyo.Constraint(expr=pyo.tanh(model.tap[tap] / 9) + model.vr[node] ** 3 == 1)
     model.objective.expr += sum(pyo.log(1 + r**2) for r in model.residual.values())
-    nlp, rng = Nlp(model, also=[]), np.random.default_rng(seed)
+    nlp, rng = (
+        Nlp(model, movable=model.component_data_objects(pyo.Var)),
+        np.random.default_rng(seed),
+    )
     x = np.array([v.value for v in nlp.variables]) + rng.normal(0, 0.01, len(nlp.variables))
     direction, multipliers = rng.normal(size=len(x)), rng.normal(size=len(nlp.lower))
 
