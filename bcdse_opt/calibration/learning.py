@@ -28,6 +28,7 @@ from bcdse_opt.problem.snapshot import Snapshot
 
 WIDEST_GAIN = 0.05  # the sigma of a gain, where a reading is too small for its own to say
 PHASE_REACH, TAP_REACH = 1.0, 0.05
+FAINT = 3.0  # sigmas, of a reading's root mean square
 SETTLED = 0.1  # of the misfit: a step that would remove less is the last
 
 
@@ -103,7 +104,7 @@ def learn(
     prior = Prior(sigma, reach, made, list(types.values()))
     evidence = Evidence(solved, point, covariance, unknowns, noise)
     posterior = Posterior(
-        evidence, prior, _hypotheses(unknowns, prior, point, records, learnt, solved)
+        evidence, prior, _hypotheses(unknowns, prior, point, records, learnt, solved, sizes)
     )
     amounts = posterior.amounts
     for k, columns in enumerate(types.values()):
@@ -151,6 +152,7 @@ def _hypotheses(
     records: Network,
     learnt: Learnt,
     solved: Pass,
+    sizes: Floats,
 ) -> Hypotheses:
     """Their columns are sums of the unknowns'."""
     builder, circuit = Builder(len(unknowns), None), point.snapshot.circuit
@@ -201,8 +203,10 @@ def _hypotheses(
     sealed = np.isin(rows, unseen.subjects)
     # Behind PV, Q follows a load that P does not show, and its voltage drop would pass for a gain.
     sunlit = sealed & np.any([(part.estimate[:, rows] < 0).any(axis=0) for part in solved], axis=0)
+    # A reading that is mostly noise is scaled by that noise, which would pass for one too.
+    faint = unknowns.gains[rows] & (sizes < FAINT * point.snapshot.sigma)[rows]
     for kind in ("meter", "regulator", "assumption"):
-        mine = (kinds == kind) & ~(sunlit & (np.abs(prior.made[columns]) < WIDEST_GAIN))
+        mine = (kinds == kind) & ~((sunlit | faint) & (np.abs(prior.made[columns]) < WIDEST_GAIN))
         names, share = readings.places[rows[mine]], np.where(sealed, numbers.SEALED, 1.0)[mine]
         gross(kind, columns[mine], names, scale=scale[mine], share=share)
     return builder.finish()

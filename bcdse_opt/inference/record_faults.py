@@ -226,7 +226,7 @@ def add_phase_hypotheses(
     names, terminal = circuit.names[circuit.ports.element[port]], circuit.ports.terminal[port]
     moved = {change.element: int(change.recorded) for change in made if change.kind == "phase"}
     present = circuit.nodes.number[circuit.ports.node[port]]
-    recorded = np.array([moved.get(*pair) for pair in zip(names, present, strict=True)]) - 1
+    recorded = np.array([moved.get(*pair) for pair in zip(names, present, strict=True)], int) - 1
     every = np.arange(len(port))
     builder.undo(columns[every, recorded], 1.0 * (recorded + 1 != present))
     subject, further = runs(np.full(len(port), 2))

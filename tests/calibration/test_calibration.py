@@ -201,6 +201,13 @@ def test_true_records_and_little_history_give_no_finding_and_a_warning(network):
     assert "little history" in " ".join(short.summary["warnings"])
 
 
+@pytest.mark.parametrize("name", ["three_lines.json", "sunny.dss"])
+def test_true_records_with_no_lateral_or_with_readings_of_zero_give_no_finding(name):
+    records = bo.read_network(Path(__file__).parents[2] / "data" / name)
+    case = {"snapshots": 24, "step_minutes": 60, "smart_meters": 1, "trouble": "loads,bias"}
+    assert bo.calibrate(records, bo.simulate(records, **case).meters).findings.empty
+
+
 def test_a_meter_in_the_wrong_place_is_named_with_the_right_one(network):
     meters = history_of([], 24, faults=False)[0]
     meters.loc[meters.id == "bus.s1:v:b", "value"] = meters.value[
