@@ -195,7 +195,11 @@ def _switchings(
         at = places[k]
         switched = pool.after(g[at], G[np.ix_(at, at)], across[at])
         kept = add(switched, review(switched, chosen, allowed), allowed)
-        trials.append((rises[k, 0] + switched.given({}).totals(kept)[0] - before, ways[k], kept))
+        rise = rises[k, 0] + switched.given({}).totals(kept)[0] - before
+        # The one that alone removes most of the misfit is solved, whatever this account says.
+        if rise >= bar and rises[k, 0] == rises[:, 0].min() < -linear.objective / 2:
+            rise, kept = -np.inf, {}
+        trials.append((rise, ways[k], kept))
     return sorted((x for x in trials if x[0] < bar), key=lambda x: x[0])[:MOST_SWITCHINGS]
 
 
