@@ -1,4 +1,4 @@
-"""Plots and the HTML page, drawn from a result's tables.
+"""Figures and the HTML page, drawn from a result's tables.
 
 It may use `inference` and below.
 """

@@ -1,4 +1,4 @@
-"""What deserves attention: one row for each bus, branch or reading, worst first."""
+"""What deserves attention: one row for each bus, branch, tap or reading, worst first."""
 
 from __future__ import annotations
 
@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from bcdse_opt.inference.statistics import SUSPECT
-from bcdse_opt.report.tables import Tables, time_text, voltage_limits
-from bcdse_opt.report.voltages import margin, service_voltages
+from bcdse_opt.report.tables import Tables, having, time_text, voltage_limits
+from bcdse_opt.report.voltages import margin, service_voltages, unbalance
 
 WORTH_TELLING = 0.05  # the probability from which a value inside its limits is listed
+SURE_TAP = 0.9  # a tap whose position is less likely than this is listed
+UNBALANCED = 2.0  # percent: the limit of EN 50160
 SET_ASIDE = ("rejected", "clipped")
 DOUBTED = (*SET_ASIDE, "suspect")
 
@@ -43,19 +45,35 @@ def meter_rows(residuals: pd.DataFrame) -> pd.DataFrame:
 
 
 def distinct_findings(result: Tables) -> pd.DataFrame:
-    """Each once, as it was likeliest. `times` counts its snapshots, the commonest first."""
+    """Each once, as it was likeliest. `times` counts its snapshots. Switches lead a series',
+    then the commonest."""
     findings, same = result.findings, ["kind", "element", "phase"]
     if "time" not in findings:
         return findings
     findings = findings.assign(times=findings.groupby(same)["kind"].transform("size"))
     best = findings.sort_values("probability", ascending=False, kind="stable").drop_duplicates(same)
-    return best.sort_index().sort_values("times", ascending=False, kind="stable")
+    best = best.sort_index().sort_values("times", ascending=False, kind="stable")
+    switched = (best["kind"] == "switch") & having(best, "applied")["applied"].ne(False)
+    return best.iloc[np.argsort(~switched.to_numpy(), kind="stable")]
+
+
+def doubted_taps(result: Tables) -> pd.DataFrame:
+    """Those that are unobservable, then those whose position may well be another."""
+    table = having(result.taps, "element", "position", "continuous", "sigma", "probability")
+    doubt = (SURE_TAP - table["probability"].astype(float)).mask(table["position"].isna(), 1.0)
+    return _worst_of_each(table.assign(excess=doubt)[doubt > 0], "element")
+
+
+def unbalanced_buses(result: Tables) -> pd.DataFrame:
+    rows = unbalance(result)
+    excess = rows["unbalance"] - UNBALANCED
+    return _worst_of_each(rows.assign(excess=excess)[excess > 0], "bus")
 
 
 def doubted_readings(result: Tables) -> pd.DataFrame:
     """`aside` counts the snapshots in which the reading was rejected or clipped, and `lasting`
     marks a meter that a series found biased or frozen, though no one snapshot may have."""
-    table = _having(result.residuals, "id", "status", "normalised", "note")
+    table = having(result.residuals, "id", "status", "normalised", "note")
     watched = {finding["id"]: finding for finding in result.summary.get("suspect_meters", ())}
     rows = table[table["status"].isin(DOUBTED) | table["id"].isin(watched)]
     doubted, aside = rows["status"].isin(DOUBTED), rows["status"].isin(SET_ASIDE)
@@ -91,7 +109,7 @@ def _buses(voltages: pd.DataFrame, limits: tuple[float, float]) -> pd.DataFrame:
 
 
 def _branches(branches: pd.DataFrame) -> pd.DataFrame:
-    table = _having(branches, "element", "loading_pct", "probability_overload")
+    table = having(branches, "element", "loading_pct", "probability_overload")
     rows = table[(table["loading_pct"] > 100) | (table["probability_overload"] >= WORTH_TELLING)]
     return _worst_of_each(rows.assign(excess=rows["loading_pct"] - 100), "element")
 
@@ -102,9 +120,3 @@ def _worst_of_each(rows: pd.DataFrame, name: str) -> pd.DataFrame:
     return worst.assign(
         times=offences[name].value_counts().reindex(worst[name], fill_value=0).array
     )
-
-
-def _having(table: pd.DataFrame, *columns: str) -> pd.DataFrame:
-    """A power flow's tables lack some columns: those are blank."""
-    missing = {name: np.nan for name in columns if name not in table}
-    return table.assign(**missing) if missing else table

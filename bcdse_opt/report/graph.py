@@ -10,9 +10,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from bcdse_opt.arrays import Bools, Floats, Ints
-from bcdse_opt.network.elements import Line, key
+from bcdse_opt.network.elements import Line, key, tap_key
 from bcdse_opt.network.network import Network
-from bcdse_opt.report.tables import Tables
+from bcdse_opt.report.tables import Tables, having
+from bcdse_opt.report.voltages import PHASES
 
 SWITCH_OHMS = 0.01  # a line with less impedance needs no length
 MEASURED = 0.75  # the share of the other lines that must have one, for distances in km
@@ -22,7 +23,8 @@ MEASURED = 0.75  # the share of the other lines that must have one, for distance
 class Graph:
     buses: pd.Index
     sources: Ints
-    spans: pd.DataFrame  # element, start, finish, km, ohms, closed, transformer, regulator
+    # element, start, finish, km, ohms, closed, recorded (closed on record), transformer, regulator
+    spans: pd.DataFrame
 
     @property
     def ends(self) -> Ints:
@@ -42,19 +44,21 @@ class Graph:
 
 
 def feeder_graph(network: Network, result: Tables | None = None) -> Graph:
-    """With the switches as the snapshot's status readings have them."""
-    told = {} if result is None else _switch_states(result.residuals)
+    """With the switches as the snapshot has them; of a series, closed if any reading says so."""
+    told = {} if result is None else dict(switch_states(result).groupby("element")["closed"].any())
     rows = [
-        (key(x), x.from_bus, x.to_bus, _km(x), _ohms(x), told.get(key(x), _closed(x)), 0, 0)
+        (key(x), x.from_bus, x.to_bus, _km(x), _ohms(x), told.get(key(x), on), on, 0, 0)
         for x in network.lines
         if x.from_bus != x.to_bus and (x.enabled or told.get(key(x)))
+        for on in [x.enabled and _closed(x)]
     ]
     for t in (t for t in network.transformers if t.enabled):
         regulates = any(changer.automatic for changer in t.taps)
         first = t.windings[0].bus
         others = dict.fromkeys(w.bus for w in t.windings if w.bus != first)
-        rows += [(key(t), first, bus, 0.0, 0.0, True, 1, regulates) for bus in others]
-    types = {"km": float, "ohms": float, "closed": bool, "transformer": bool, "regulator": bool}
+        rows += [(key(t), first, bus, 0.0, 0.0, True, True, 1, regulates) for bus in others]
+    flags = dict.fromkeys(("closed", "recorded", "transformer", "regulator"), bool)
+    types = {"km": float, "ohms": float, **flags}
     spans = pd.DataFrame(rows, columns=["element", "start", "finish", *types]).astype(types)
     fed = [source.bus for source in network.sources if source.enabled]
     names = [
@@ -92,14 +96,21 @@ def distances(graph: Graph, base: Floats) -> tuple[Floats, str]:
     return np.where(np.isfinite(distance), distance, np.nan), name
 
 
+def element_buses(network: Network | None) -> dict[str, tuple[str, ...]]:
+    """The bus at each terminal of each element."""
+    if network is None:
+        return {}
+    ends: dict[str, tuple[str, ...]] = {key(x): (x.from_bus, x.to_bus) for x in network.lines}
+    ends |= {key(t): tuple(w.bus for w in t.windings) for t in network.transformers}
+    ends |= {tap_key(t, tap): ends[key(t)] for t in network.transformers for tap in t.taps}
+    for group in (network.sources, network.shunts, network.loads, network.generators):
+        ends |= {key(x): (x.bus,) for x in group}
+    return ends
+
+
 def meter_buses(network: Network | None, meters: pd.DataFrame) -> list[str | None]:
     """The bus at which each meter stands; None where that takes a network and there is none."""
-    ends: dict[str, tuple[str, ...]] = {}
-    if network is not None:
-        ends = {key(x): (x.from_bus, x.to_bus) for x in network.lines}
-        ends |= {key(t): tuple(w.bus for w in t.windings) for t in network.transformers}
-        for group in (network.sources, network.shunts, network.loads, network.generators):
-            ends |= {key(x): (x.bus,) for x in group}
+    ends = element_buses(network)
 
     def bus(element: str, terminal: int) -> str | None:
         if element.startswith("bus."):
@@ -109,12 +120,19 @@ def meter_buses(network: Network | None, meters: pd.DataFrame) -> list[str | Non
     return list(map(bus, meters["element"], meters["terminal"]))
 
 
-def _switch_states(residuals: pd.DataFrame) -> dict[str, bool]:
-    if residuals.empty:
-        return {}
-    rows = residuals[(residuals["kind"] == "status") & residuals["value"].notna()]
-    closed = (rows["value"] > 0).groupby(rows["element"], observed=True).any()
-    return dict(closed.items())
+def switch_states(result: Tables) -> pd.DataFrame:
+    """What status readings tell and applied findings found: `time`, `element` and `closed`."""
+    read = having(result.residuals, "time", "element", "kind", "value")
+    read = read[(read["kind"] == "status") & read["value"].notna()]
+    found = having(result.findings, "time", "applied")
+    whole = ~found["phase"].isin(PHASES)  # a blown fuse leaves the other phases closed
+    found = found[(found["kind"] == "switch") & found["applied"].ne(False) & whole]
+    rows = [
+        *zip(read["time"], read["element"], read["value"] > 0, strict=True),
+        *zip(found["time"], found["element"], found["estimate"].astype(float) > 0, strict=True),
+    ]
+    table = pd.DataFrame(rows, columns=["time", "element", "closed"]).astype({"closed": bool})
+    return table.groupby(["time", "element"], sort=False, dropna=False).any().reset_index()
 
 
 def _km(line: Line) -> float | None:

@@ -6,18 +6,32 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import nan
 from typing import Any
 
 import pandas as pd
 
 from bcdse_opt.measurements.table import UNITS
-from bcdse_opt.report.concerns import Concerns, meter_rows
-from bcdse_opt.report.tables import Tables, entries, time_text
+from bcdse_opt.report.concerns import (
+    UNBALANCED,
+    Concerns,
+    doubted_taps,
+    meter_rows,
+    unbalanced_buses,
+)
+from bcdse_opt.report.tables import Tables, entries, having, time_text, voltage_limits
 from bcdse_opt.wording import BLANK, Z95, chance, fixed, known, number
 
 MOST_ROWS = 200
 Row = dict[str, Any]
 Column = tuple[str, Callable[[Row], object]]  # a heading that starts with `>` aligns right
+TAP_COLUMNS: list[Column] = [
+    ("Tap changer", lambda r: r["element"]),
+    (">Position", lambda r: number(r["position"]) if known(r["position"]) else "unseen"),
+    (">Continuous", lambda r: fixed(r.get("continuous"), 2)),
+    (">Sigma (steps)", lambda r: fixed(r.get("sigma"), 2)),
+    (">Probability right", lambda r: chance(r.get("probability"))),
+]
 
 
 @dataclass(frozen=True)
@@ -26,7 +40,8 @@ class Listing:
     headings: list[tuple[str, bool]]  # and whether the column holds numbers
     rows: list[list[str]]
     total: int
-    source: str  # the file that holds every row
+    source: str  # what holds every row
+    links: list[tuple[str, str]]  # for each row, the name and time to show on the map
 
 
 def finding_listing(findings: pd.DataFrame) -> Listing:
@@ -34,8 +49,8 @@ def finding_listing(findings: pd.DataFrame) -> Listing:
         return value if isinstance(value, str) else number(value)
 
     columns: list[Column] = [
-        ("Kind", lambda r: r["kind"]),
         ("Element", lambda r: r["element"]),
+        ("Kind", lambda r: r["kind"]),
         (">Recorded", lambda r: shown(r["recorded"])),
         (">Estimate", lambda r: shown(r["estimate"])),
         (">Sigma", lambda r: number(r["sigma"], 2)),
@@ -45,15 +60,18 @@ def finding_listing(findings: pd.DataFrame) -> Listing:
         (">Worth", lambda r: number(r.get("worth"), 2)),
         ("What", lambda r: _text(r["note"])),
     ]
-    return _listing("Otherwise than recorded", findings, columns, "findings.csv")
+    return _listing("Findings", findings, columns, "findings.csv")
 
 
 def bus_listing(result: Tables, found: Concerns) -> Listing:
+    middle = sum(voltage_limits(result)) / 2
     columns: list[Column] = [
         ("Bus", lambda r: r["bus"]),
         ("Worst phase", lambda r: r["phase"]),
+        ("Side", lambda r: "high" if r["pu"] > middle else "low"),
         (">Voltage (pu)", lambda r: fixed(r["pu"], 4)),
         (">± 95 % (pu)", lambda r: fixed(Z95 * r["sigma"], 4)),
+        (">On 120 V", lambda r: fixed(120 * r["pu"], 1)),
         (">Probability outside", lambda r: chance(r["probability"])),
         *_when(result, "Snapshots outside"),
     ]
@@ -65,11 +83,38 @@ def branch_listing(result: Tables, found: Concerns) -> Listing:
         ("Branch", lambda r: r["element"]),
         ("Worst phase", lambda r: r["phase"]),
         (">Current (A)", lambda r: number(r["i_amps"])),
+        (">Rating (A)", lambda r: number(100 * r["i_amps"] / (r["loading_pct"] or nan))),
         (">Loading", lambda r: f"{r['loading_pct']:.1f} %"),
         (">Probability overloaded", lambda r: chance(r["probability_overload"])),
         *_when(result, "Snapshots overloaded"),
     ]
     return _listing("Branches above or near their rating", found.branches, columns, "branches.csv")
+
+
+def unbalance_listing(result: Tables) -> Listing:
+    columns: list[Column] = [
+        ("Bus", lambda r: r["bus"]),
+        (">Unbalance", lambda r: f"{r['unbalance']:.2f} %"),
+        *_when(result, "Snapshots above"),
+    ]
+    title = f"Voltage unbalance above {UNBALANCED:g} %"
+    return _listing(title, unbalanced_buses(result), columns, "the map")
+
+
+def load_listing(result: Tables) -> Listing:
+    """The largest first. Of a series, each phase at its peak."""
+    rows = having(result.loads, "element", "phase", "p_kw", "sigma_p_kw")
+    rows = rows.sort_values("p_kw", key=abs, ascending=False, kind="stable")
+    columns: list[Column] = [
+        ("Load or generator", lambda r: r["element"]),
+        ("Phase", lambda r: r["phase"]),
+        (">Power (kW)", lambda r: fixed(r["p_kw"], 1)),
+        (">± 95 % (kW)", lambda r: fixed(Z95 * r["sigma_p_kw"], 1)),
+        (">Reactive (kvar)", lambda r: fixed(r["q_kvar"], 1)),
+        (">Peak at", lambda r: time_text(r["time"]) if "time" in r else BLANK),
+    ]
+    rows = rows.drop_duplicates(["element", "phase"])
+    return _listing("Loads and generators by phase", rows, columns, "loads.csv")
 
 
 def reading_listing(result: Tables, found: Concerns) -> Listing:
@@ -100,16 +145,14 @@ def unchecked_listing(result: Tables) -> Listing:
     return _listing("Meters unchecked or unused", rows, columns, "residuals.csv")
 
 
+def doubted_tap_listing(result: Tables) -> Listing:
+    columns = [*TAP_COLUMNS, *_when(result, "Snapshots in doubt")]
+    return _listing("Taps in doubt", doubted_taps(result), columns, "taps.csv")
+
+
 def tap_listing(result: Tables) -> Listing:
-    columns: list[Column] = [("Tap changer", lambda r: r["element"])]
     if not result.is_series or result.taps.empty:
-        columns += [
-            (">Position", lambda r: number(r["position"]) if known(r["position"]) else "unseen"),
-            (">Continuous", lambda r: fixed(r.get("continuous"), 2)),
-            (">Sigma (steps)", lambda r: fixed(r.get("sigma"), 2)),
-            (">Probability right", lambda r: chance(r.get("probability"))),
-        ]
-        return _listing("Tap positions", result.taps, columns, "taps.csv")
+        return _listing("Tap positions", result.taps, TAP_COLUMNS, "taps.csv")
     positions = result.taps.groupby("element", sort=False, observed=True)["position"]
     rows = positions.agg(
         low="min",
@@ -117,7 +160,8 @@ def tap_listing(result: Tables) -> Listing:
         last="last",
         moves=lambda x: x.dropna().round().diff().abs().gt(0).sum(),
     )
-    columns += [
+    columns: list[Column] = [
+        TAP_COLUMNS[0],
         (">Lowest", lambda r: number(r["low"])),
         (">Highest", lambda r: number(r["high"])),
         (">Last", lambda r: number(r["last"])),
@@ -159,13 +203,19 @@ def _listing(title: str, table: pd.DataFrame, columns: list[Column], source: str
     # A column with nothing in it, such as a power flow's probabilities, is left out.
     kept = [k for k in range(len(columns)) if any(row[k] != BLANK for row in cells)]
     headings = [(columns[k][0].lstrip(">"), columns[k][0].startswith(">")) for k in kept]
-    return Listing(title, headings, [[row[k] for k in kept] for row in cells], len(table), source)
+    rows = [[row[k] for k in kept] for row in cells]
+    return Listing(title, headings, rows, len(table), source, list(map(_link, records)))
+
+
+def _link(row: Row) -> tuple[str, str]:
+    name = f"bus.{row['bus']}" if "bus" in row else row.get("id", row.get("element"))
+    return _text(name), time_text(row["time"]) if "time" in row else ""
 
 
 def _when(result: Tables, heading: str) -> list[Column]:
     if not result.is_series:
         return []
-    return [("Worst at", lambda r: time_text(r["time"])), (f">{heading}", lambda r: r["times"])]
+    return [(">Worst at", lambda r: time_text(r["time"])), (f">{heading}", lambda r: r["times"])]
 
 
 def _text(value: Any) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -22,6 +23,10 @@ FINDING_COLUMNS = [
     "probability",
     "note",
 ]
+
+
+class NothingToPlot(InputError):
+    """The result lacks what this plot shows."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,9 +118,27 @@ def snapshot_numbers(times: pd.Index, column: Any) -> Any:
 
 
 def time_text(time: Any) -> str:
-    """A time as people write it: no `T`, and no seconds where there are none."""
-    moment = moments([time])[0]
-    if not isinstance(moment, pd.Timestamp):
-        return str(time)
-    moment = pd.Timestamp(time)  # keeps the user's own zone
-    return moment.isoformat(" ", "auto" if moment.second or moment.microsecond else "minutes")
+    return time_texts([time])[0]
+
+
+def time_texts(times: Sequence[Any]) -> list[str]:
+    """Times as people write them: no `T`, and no seconds where there are none."""
+    if not isinstance(moments(times), pd.DatetimeIndex):
+        return list(map(str, times))
+    stamps = map(pd.Timestamp, times)  # keeps the user's own zone
+    return [x.isoformat(" ", "auto" if x.second or x.microsecond else "minutes") for x in stamps]
+
+
+def time_order(result: Tables) -> tuple[pd.Index, list[dict[str, Any]]]:
+    """A series' times and entries, earliest first. Labels that are no times keep their order."""
+    times, every = timeline(result), entries(result)
+    if isinstance(times, pd.DatetimeIndex) or pd.api.types.is_numeric_dtype(times):
+        order = times.argsort(kind="stable")
+        return times[order], [every[k] for k in order]
+    return times, every
+
+
+def having(table: pd.DataFrame, *columns: str) -> pd.DataFrame:
+    """A power flow's tables lack some columns: those are blank."""
+    missing = {name: float("nan") for name in columns if name not in table}
+    return table.assign(**missing) if missing else table

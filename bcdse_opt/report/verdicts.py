@@ -123,6 +123,8 @@ def _limits(result: Tables, found: concerns.Concerns) -> Verdict:
     detail += (
         f" The highest loading is {loading:.0f} %." if known(loading) else " Nothing is rated."
     )
+    if "kept" in result.summary:
+        detail += " Only the rows that were kept are judged: extremes.csv has the rest."
     if dark := _dark_buses(result):
         detail += f" Not energised: {count(dark, 'bus', 'buses')}."
     buses, branches = found.buses, found.branches

@@ -9,7 +9,7 @@ from bcdse_opt.arrays import Bools
 from bcdse_opt.inference.uncertainty import probability_above
 from bcdse_opt.network.network import Network
 from bcdse_opt.network.topology import components
-from bcdse_opt.report.tables import Tables, voltage_limits
+from bcdse_opt.report.tables import Tables, having, voltage_limits
 
 PHASES = ("a", "b", "c")
 PAIRS = ("ab", "bc", "ca")
@@ -58,12 +58,43 @@ def margin(voltages: pd.DataFrame, limits: tuple[float, float]) -> pd.Series:
     return np.minimum(voltages["pu"] - limits[0], limits[1] - voltages["pu"])
 
 
-def worst_snapshot(result: Tables, voltages: pd.DataFrame | None = None) -> Tables:
-    """Of a series, the snapshot with the least voltage margin. Otherwise the result itself."""
-    if not result.is_series:
-        return result
-    voltages = service_voltages(result) if voltages is None else voltages
-    return result.at(voltages["time"][margin(voltages, voltage_limits(result)).idxmin()])
+def worst_time(result: Tables, voltages: pd.DataFrame) -> object:
+    """When a series is furthest beyond a limit or, if it never is, nearest to a voltage limit.
+
+    A voltage counts by its distance from the middle of its band, over half the band, and a current
+    over its rating. So with limits of 0.95 and 1.05, 0.94 pu is as bad as a loading of 120 %.
+    """
+    low, high = voltage_limits(result)
+    strain = 1 - margin(voltages, (low, high)) / ((high - low) / 2)
+    loading = having(result.branches, "loading_pct")["loading_pct"].to_numpy(float) / 100
+    if (loading > max(strain.max(), 1)).any():
+        return result.branches["time"].iloc[np.nanargmax(loading)]
+    return voltages["time"][strain.idxmax()]
+
+
+def worst_snapshot(result: Tables) -> Tables:
+    """Of a series, the snapshot at its worst time. Otherwise the result itself."""
+    return result.at(worst_time(result, service_voltages(result))) if result.is_series else result
+
+
+def unbalance(result: Tables) -> pd.DataFrame:
+    """Negative over positive sequence, in percent, at each bus that has three live phases."""
+    table = result.voltages
+    if table.empty:
+        return pd.DataFrame({"time": [], "bus": [], "unbalance": []})
+    table = table[table["phase"].isin(PHASES) & table["energised"].astype(bool)]
+    keys = [c for c in ("time", "bus") if c in table]
+    place = table.groupby(keys, sort=False, observed=True).ngroup().to_numpy()
+    first = np.unique(place, return_index=True)[1]
+    phasor = np.full((len(first), 3), np.nan, complex)
+    volts = table["v_volts"].to_numpy() * np.exp(1j * np.radians(table["angle_deg"].to_numpy()))
+    phasor[place, pd.Index(PHASES).get_indexer(table["phase"])] = volts
+    whole = ~np.isnan(phasor).any(axis=1)
+    # The larger sequence is the positive one, whichever way the feeder's phases turn.
+    both = np.abs(phasor[whole] @ np.exp(2j * np.pi / 3 * np.outer(range(3), (1, 2))))
+    return table.iloc[first[whole]][keys].assign(
+        unbalance=100 * both.min(axis=1) / both.max(axis=1)
+    )
 
 
 def ungrounded_buses(network: Network | None) -> set[str]:

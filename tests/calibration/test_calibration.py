@@ -256,7 +256,7 @@ def test_the_command(master, history, tmp_path):
 
 def test_the_page_has_the_map_and_the_held_out_readings(folder):
     page = (folder / "report.html").read_text(encoding="utf-8")
-    assert 'alt="Findings map"' in page and 'alt="Held out"' in page and "line.tie closed" in page
+    assert 'id="map"' in page and 'id="held-out"' in page and "line.tie closed" in page
 
 
 def test_one_snapshot_is_no_history(network, history):

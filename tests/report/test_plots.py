@@ -172,6 +172,14 @@ def test_the_map_is_coloured_by_the_results_values(result):
     assert on_b.min() == pytest.approx(result.voltages.query("phase == 'b'")["v_pu"].min())
 
 
+def test_a_bus_with_one_high_phase_is_coloured_as_high(flow):
+    high = (flow.voltages["bus"] == "market") & (flow.voltages["phase"] == "b")
+    voltages = flow.voltages.assign(v_pu=flow.voltages["v_pu"].mask(high, 1.08))
+    assert (
+        replace(flow, voltages=voltages).plot.map().axes[0].collections[0].get_array().max() == 1.08
+    )
+
+
 def test_buses_without_coordinates_go_between_or_beside_the_others(result, network):
     missing = ("market", "foundry", "mill", "lodge", "summit")
     partial = replace(network, buses=tuple(b for b in network.buses if b.name not in missing))

@@ -14,17 +14,16 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 
-from bcdse_opt.arrays import Bools, Floats, Ints
-from bcdse_opt.report import canvas
-from bcdse_opt.report.canvas import GREY, INK, PHASE_COLOURS, RED, NothingToPlot
-from bcdse_opt.report.concerns import DOUBTED, meter_rows
-from bcdse_opt.report.graph import Graph, distances, feeder_graph, meter_buses
-from bcdse_opt.report.tables import Tables, voltage_limits
+from bcdse_opt.arrays import Floats, Ints
+from bcdse_opt.report.concerns import DOUBTED
+from bcdse_opt.report.graph import feeder_graph
+from bcdse_opt.report.plots import canvas
+from bcdse_opt.report.plots.canvas import GREY, INK, PHASE_COLOURS, RED
+from bcdse_opt.report.profile_layout import SECONDARY, lay_out_profile, voltmeters
+from bcdse_opt.report.tables import NothingToPlot, Tables, voltage_limits
 from bcdse_opt.report.voltages import PAIRS, PHASES, service_voltages
 from bcdse_opt.wording import Z95
 
-LOW_VOLTS = 1000 / 3**0.5  # to ground
-SECONDARY = "below 1 kV"
 IN_VIEW = 0.04  # per unit: a meter further than this from all else is drawn at the edge
 
 
@@ -32,28 +31,17 @@ def plot_profile(result: Tables, ax: Axes | None = None) -> Figure:
     nodes = service_voltages(result)
     if nodes.empty:
         raise NothingToPlot("no node is energised")
-    base = nodes.groupby("bus", sort=False, observed=True)["base"].max()
-    if result.network is None:
-        x, links = pd.Series(np.arange(1.0, len(base) + 1), base.index), np.zeros((0, 2), int)
-        measure = "Buses in table order (distances need the network)"
-    else:
-        graph = feeder_graph(result.network, result)
-        distance, measure = distances(graph, base.reindex(graph.buses).to_numpy())
-        x, links = pd.Series(distance, graph.buses), _links(graph, nodes)
-    # The legs of a service are not the feeder's phases, unless the feeder itself is low voltage.
-    secondary = (nodes["base"] < LOW_VOLTS) & ((base >= LOW_VOLTS).mean() > 0.15)
-    nodes = nodes.assign(
-        x=x.reindex(nodes["bus"]).to_numpy(),
-        group=np.where(secondary, SECONDARY, nodes["phase"]),
-    )
+    graph = None if result.network is None else feeder_graph(result.network, result)
+    profile = lay_out_profile(nodes, graph)
+    nodes, measure = profile.nodes, profile.measure
 
     ax, limits = canvas.axes(ax, 4.6), voltage_limits(result)
-    items = _draw_phases(ax, nodes, links)
+    items = _draw_phases(ax, nodes, profile.links)
     if nodes["sigma"].notna().any():
         items.append((Patch(color=GREY, alpha=0.3, linewidth=0), "95 % interval"))
     items.append(canvas.draw_limits(ax, limits))
 
-    meters = _voltmeters(result, base, x)
+    meters = voltmeters(result, profile)
     doubt = Z95 * nodes["sigma"].fillna(0).clip(upper=IN_VIEW)
     low = min((nodes["pu"] - doubt).min(), limits[0])
     high = max((nodes["pu"] + doubt).max(), limits[1])
@@ -80,20 +68,9 @@ def plot_profile(result: Tables, ax: Axes | None = None) -> Figure:
     return canvas.figure_of(ax)
 
 
-def _links(graph: Graph, nodes: pd.DataFrame) -> Ints:
-    """Pairs of rows that hold the same phase at the two ends of a closed span."""
-    phases = pd.Index([*PHASES, *PAIRS])
-    row = np.full((len(graph.buses), len(phases)), -1)
-    row[graph.buses.get_indexer(nodes["bus"]), phases.get_indexer(nodes["phase"])] = nodes.index
-    ends = np.unique(graph.ends[graph.spans["closed"].to_numpy()], axis=0)
-    links = np.column_stack([row[ends[:, 0]].ravel(), row[ends[:, 1]].ravel()])
-    return links[(links >= 0).all(axis=1)]
-
-
 def _draw_phases(ax: Axes, nodes: pd.DataFrame, links: Ints) -> list[tuple[Artist, str]]:
     points, group = nodes[["x", "pu"]].to_numpy(float), nodes["group"].to_numpy()
     half, crowded = Z95 * nodes["sigma"].to_numpy(float), len(nodes) > 500
-    links = links[group[links[:, 0]] == group[links[:, 1]]]
     names: dict[str, list[str]] = {}
     for name in (name for name in (*PHASES, *PAIRS, SECONDARY) if (group == name).any()):
         mine, joined = group == name, links[group[links[:, 0]] == name]
@@ -131,31 +108,6 @@ def _draw_band(ax: Axes, ends: Floats, half: Floats, colour: str) -> None:
     corners[..., 1] += half[span, corner] * [-1, -1, 1, 1]
     path = Path.make_compound_path_from_polys(corners)
     ax.add_artist(PathPatch(path, facecolor=colour, alpha=0.2, linewidth=0, zorder=2))
-
-
-def _voltmeters(result: Tables, base: pd.Series, x: pd.Series) -> pd.DataFrame:
-    rows = meter_rows(result.residuals)
-    if rows.empty:
-        return pd.DataFrame({"id": [], "status": [], "x": [], "pu": []}).astype({"status": object})
-    on_phase = rows["phase"].isin((*PHASES, *PAIRS, "ba", "cb", "ac"))
-    rows = rows[(rows["kind"] == "v") & on_phase & (rows["status"] != "ignored")]
-    buses = meter_buses(result.network, rows)
-    volts = base.reindex(buses).to_numpy()
-    between = rows["phase"].str.len().to_numpy() == 2
-    # The two legs of a split-phase service stand opposite, where phases are 120 degrees apart.
-    split = between & _opposed(result, buses)
-    volts = volts * np.where(split, 2, np.where(between, 3**0.5, 1))
-    rows = rows.assign(x=x.reindex(buses).to_numpy(), pu=rows["value"] / volts)
-    return rows.dropna(subset=["x", "pu"])
-
-
-def _opposed(result: Tables, buses: list[str | None]) -> Bools:
-    table = result.voltages[
-        result.voltages["phase"].isin(PHASES) & result.voltages["bus"].isin(buses)
-    ]
-    angles = table.groupby("bus", observed=True)["angle_deg"].agg(["size", "min", "max"])
-    opposed = (angles["size"] == 2) & ((angles["max"] - angles["min"] - 180).abs() < 20)
-    return opposed.reindex(buses, fill_value=False).to_numpy(bool)
 
 
 def _draw_meters(ax: Axes, meters: pd.DataFrame) -> list[tuple[Artist, str]]:

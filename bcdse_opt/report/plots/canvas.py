@@ -15,7 +15,6 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from bcdse_opt.errors import InputError
 from bcdse_opt.report.tables import Tables, time_text
 
 # Okabe and Ito's colours, which the common kinds of colour blindness tell apart.
@@ -44,10 +43,6 @@ WIDTH = 9.6  # inches
 SMALL = 8.5  # points
 
 Label = tuple[float, float, str, str]  # x, y, text, colour
-
-
-class NothingToPlot(InputError):
-    """The result lacks what this plot shows."""
 
 
 class Picture(Figure):

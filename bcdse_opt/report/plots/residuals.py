@@ -9,28 +9,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bcdse_opt.inference.statistics import SUSPECT
-from bcdse_opt.measurements.table import KINDS
-from bcdse_opt.report import canvas
-from bcdse_opt.report.canvas import BLUE, GREY, PALE, NothingToPlot
 from bcdse_opt.report.concerns import DOUBTED
+from bcdse_opt.report.plots import canvas
+from bcdse_opt.report.plots.canvas import BLUE, GREY, PALE
+from bcdse_opt.report.residual_layout import residual_columns
 from bcdse_opt.report.tables import Tables
-
-ASSUMED = {"pseudo": "assumed loads", "set point": "set points", "prior": "priors"}
-GOLDEN = (5**0.5 - 1) / 2
 
 
 def plot_residuals(result: Tables, ax: Axes | None = None) -> Figure:
-    rows, measure = residual_sizes(result.residuals)
-    group = rows["kind"].astype(object)
-    assumed = pd.Series(False, rows.index)
-    if "origin" in rows:
-        assumed = rows["origin"].isin(ASSUMED)
-        group = group.mask(assumed, rows["origin"].astype(object).map(ASSUMED))
-    present = dict.fromkeys(group)
-    order = [g for g in dict.fromkeys([*KINDS, *ASSUMED.values(), *present]) if g in present]
-    # Steps of the golden ratio spread a group evenly, and the same way every time.
-    spread = (group.groupby(group).cumcount() * GOLDEN + 0.5) % 1 - 0.5
-    rows = rows.assign(x=pd.Index(order).get_indexer(group) + 0.72 * spread)
+    rows, order, measure = residual_columns(result.residuals)
+    group, assumed = rows["group"], rows["assumed"]
 
     ax = canvas.axes(ax, 3.9)
     band = ax.axhspan(-SUSPECT, SUSPECT, color=PALE, alpha=0.6, linewidth=0, zorder=0)
@@ -59,22 +47,6 @@ def plot_residuals(result: Tables, ax: Axes | None = None) -> Figure:
     points = [(r.x, r.size, canvas.plain(r.id), canvas.RED) for r in named.itertuples()]
     canvas.name_points(ax, points, worst[["x", "size"]])
     return canvas.figure_of(ax)
-
-
-def residual_sizes(residuals: pd.DataFrame) -> tuple[pd.DataFrame, str]:
-    """The rows that have a residual, with it in a column `size`, and what that measures."""
-    if residuals.empty:
-        raise NothingToPlot("this result holds no readings")
-    weighted = (residuals["value"] - residuals["estimate"]) / residuals["sigma"]
-    size, measure = residuals.get("normalised"), "Normalised residual (σ)"
-    if size is None or size.isna().all():
-        size, measure = weighted.where(residuals["status"] != "ignored"), "Residual / meter's σ"
-    else:  # a reading set aside at sight has no normalised residual, yet must be seen
-        size = size.mask(size.isna() & residuals["status"].isin(DOUBTED), weighted)
-    rows = residuals.assign(size=size)[np.isfinite(size)]
-    if rows.empty:
-        raise NothingToPlot("no reading has a residual")
-    return rows, measure
 
 
 def _scale(ax: Axes, sizes: pd.Series) -> None:

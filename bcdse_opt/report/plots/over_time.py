@@ -18,17 +18,21 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from bcdse_opt.arrays import Bools, Floats, Ints
 from bcdse_opt.errors import InputError, nearest
-from bcdse_opt.report import canvas
-from bcdse_opt.report.canvas import BLUE, GREY, INK, PALE, RED, NothingToPlot
-from bcdse_opt.report.concerns import SET_ASIDE, doubted_readings, meter_rows
-from bcdse_opt.report.residuals import residual_sizes
-from bcdse_opt.report.tables import Tables, entries, snapshot_numbers, timeline, voltage_limits
-from bcdse_opt.report.taps import tap_name
+from bcdse_opt.report.lanes import MOST_CELLS, meter_lanes, tap_lanes
+from bcdse_opt.report.plots import canvas
+from bcdse_opt.report.plots.canvas import BLUE, GREY, INK, PALE, RED
+from bcdse_opt.report.plots.taps import tap_name
+from bcdse_opt.report.tables import (
+    NothingToPlot,
+    Tables,
+    entries,
+    snapshot_numbers,
+    time_order,
+    voltage_limits,
+)
 from bcdse_opt.report.voltages import service_voltages
 from bcdse_opt.wording import Z95, signed
 
-MOST_LANES = 16
-MOST_CELLS = 300  # across the page; a longer series shows the worst of each stretch
 HATCHED: dict[str, Any] = {
     "facecolor": "white",
     "edgecolor": GREY,
@@ -96,16 +100,8 @@ def plot_voltages(result: Tables, buses: Sequence[str] = (), ax: Axes | None = N
 
 def plot_taps(result: Tables, ax: Axes | None = None) -> Figure:
     """A lane for each tap, all to one scale, since taps laid over each other hide one another."""
-    clock, title = _clock(result), "Taps over time"
-    if result.taps.empty:
-        raise NothingToPlot("the feeder has no tap changer to report")
-    names = pd.Index(result.taps["element"].unique())
-    positions = _grid(clock, result.taps, names.get_indexer(result.taps["element"]), "position")
-    if len(names) > MOST_LANES:
-        title += f": the {MOST_LANES} busiest of {len(names):,}"
-        travel = np.nansum(np.abs(np.diff(positions)), axis=1)
-        busiest = np.sort(np.argsort(-travel, kind="stable")[:MOST_LANES])
-        names, positions = names[busiest], positions[busiest]
+    clock = _clock(result)
+    title, names, positions = tap_lanes(result, clock.times)
     low, high = np.fmin.reduce(positions, axis=1), np.fmax.reduce(positions, axis=1)
     per_step = 0.7 / max(np.nan_to_num(high - low).max(), 2)
 
@@ -129,60 +125,41 @@ def plot_taps(result: Tables, ax: Axes | None = None) -> Figure:
 
 def plot_meters(result: Tables, ax: Axes | None = None) -> Figure:
     clock = _clock(result)
-    doubted = meter_rows(doubted_readings(result))
-    if doubted.empty:
-        raise NothingToPlot("no meter is suspect in any snapshot")
-    title = "Suspect meters over time"
-    title += f": the worst {MOST_LANES} of {len(doubted):,}" * (len(doubted) > MOST_LANES)
-    doubted = doubted.head(MOST_LANES)
-    rows, measure = residual_sizes(result.residuals[result.residuals["id"].isin(doubted["id"])])
-    rows = rows.assign(aside=rows["status"].isin(SET_ASIDE))
-    lane = pd.Index(doubted["id"]).get_indexer(rows["id"])
-    size, aside = (_grid(clock, rows, lane, name, len(doubted)) for name in ("size", "aside"))
-
-    starts = np.arange(0, len(clock.x), -(-len(clock.x) // MOST_CELLS))
-    top, bottom = np.fmax.reduceat(size, starts, axis=1), np.fmin.reduceat(size, starts, axis=1)
+    lanes = meter_lanes(result, clock.times)
+    doubted, starts = lanes.meters, lanes.starts
     edges = clock.edges[np.r_[starts, len(clock.x)]]
     ax = canvas.axes(ax, max(1.7 + 0.27 * len(doubted), 2.8))
     mesh = ax.pcolormesh(
         edges,
         np.arange(len(doubted) + 1) - 0.5,
-        np.where(top > -bottom, top, bottom),
+        lanes.size,
         cmap=canvas.AROUND_ZERO,
         norm=Normalize(-6, 6),
     )
     ax.hlines(np.arange(len(doubted)) + 0.5, edges[0], edges[-1], "white", linewidth=3)
     items = Items()
-    y, cell = np.nonzero(np.fmax.reduceat(aside, starts, axis=1) > 0)
+    y, cell = np.nonzero(lanes.aside)
     if len(y):
         x, area = (edges[cell] + edges[cell + 1]) / 2, 14 if len(starts) < 130 else 5
         ax.scatter(x, y, s=area, c="white", edgecolors=INK, linewidths=area / 25, zorder=3)
         items.append((canvas.mark("o", INK, markerfacecolor="white"), "rejected or clipped"))
     for k, times in enumerate(doubted["times"]):
         _beside(ax, k, f"{times:,} of {len(clock.x):,}")
-    canvas.colour_bar(ax, mesh, measure, "both")
+    canvas.colour_bar(ax, mesh, lanes.measure, "both")
     _lanes(ax, [canvas.plain(name, 24) for name in doubted["id"]])
-    return _finish(ax, clock, title, items)
+    return _finish(ax, clock, lanes.title, items)
 
 
 def _clock(result: Tables) -> Clock:
     if not result.is_series or not entries(result):
         raise NothingToPlot("this result is a single snapshot, not a series")
-    times = timeline(result)
+    times, every = time_order(result)
     if isinstance(times, pd.DatetimeIndex):
         x = dates.date2num(times.tz_localize(None).to_numpy())
     else:
         numeric = pd.api.types.is_numeric_dtype(times)
         x = times.to_numpy(float) if numeric else np.arange(len(times), dtype=float)
-    order = np.argsort(x, kind="stable")
-    failed = np.array([not entry.get("converged", True) for entry in entries(result)])
-    return Clock(times[order], x[order], failed[order])
-
-
-def _grid(clock: Clock, rows: pd.DataFrame, lane: Ints, column: str, lanes: int = 0) -> Floats:
-    grid = np.full((lanes or lane.max() + 1, len(clock.x)), np.nan)
-    grid[lane, clock.numbers(rows)] = rows[column].to_numpy(float)
-    return grid
+    return Clock(times, x, np.array([not entry.get("converged", True) for entry in every]))
 
 
 def _trace(ax: Axes, clock: Clock, values: Any, colour: str, dashes: str = "-") -> Artist:

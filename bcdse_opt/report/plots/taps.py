@@ -8,40 +8,22 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bcdse_opt.network.elements import tap_key
-from bcdse_opt.report import canvas
-from bcdse_opt.report.canvas import BLUE, GREY, INK, PALE, NothingToPlot
+from bcdse_opt.report.lanes import tap_rows
+from bcdse_opt.report.plots import canvas
+from bcdse_opt.report.plots.canvas import BLUE, GREY, INK, PALE
 from bcdse_opt.report.tables import Tables
-from bcdse_opt.wording import Z95, chance, known, signed
-
-MOST_TAPS = 30
+from bcdse_opt.wording import chance, known, signed
 
 
 def plot_taps(result: Tables, ax: Axes | None = None) -> Figure:
-    if result.taps.empty:
-        raise NothingToPlot("the feeder has no tap changer to report")
-    taps = result.taps.reindex(
-        columns=["element", "position", "continuous", "sigma", "probability"]
-    )
-    title = "Tap positions"
-    if len(taps) > MOST_TAPS:
-        title += f": the {MOST_TAPS} least certain of {len(taps):,}"
-        doubt = taps["probability"].mask(taps["position"].isna(), -1)
-        taps = taps.loc[doubt.sort_values(kind="stable").index[:MOST_TAPS].sort_values()]
+    title, taps = tap_rows(result)
     ax, y = canvas.axes(ax, 1.5 + 0.28 * len(taps)), np.arange(len(taps))
-
-    transformers = result.network.transformers if result.network else ()
-    ranges = {tap_key(t, c): (c.low, c.high) for t in transformers for c in t.taps}
-    low, high = np.array([ranges.get(name, (np.nan, np.nan)) for name in taps["element"]]).T
+    low, high = taps["low"], taps["high"]
     items: list[tuple[Artist, str]] = []
     if np.isfinite(low).any():
         items.append((ax.hlines(y, low, high, PALE, linewidth=9, zorder=0), "range"))
     if (taps["sigma"] > 0).any():
-        half = Z95 * taps["sigma"]
-        # The interval of a tap that the meters barely see would dwarf the range.
-        left = np.fmax(taps["continuous"] - half, low).where(half.notna())
-        right = np.fmin(taps["continuous"] + half, high)
-        bars = ax.hlines(y, left, right, canvas.SKY, linewidth=9)
+        bars = ax.hlines(y, taps["left"], taps["right"], canvas.SKY, linewidth=9)
         items.append((bars, "95 % interval before rounding"))
     dots = ax.scatter(
         taps["position"], y, s=34, c=BLUE, edgecolors="white", linewidths=0.7, zorder=3

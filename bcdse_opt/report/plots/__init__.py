@@ -1,4 +1,7 @@
-"""`result.plot`: the public face of the plots."""
+"""`result.plot`: Matplotlib figures, for scripts and notebooks.
+
+It may use the files of `report` and below.
+"""
 
 from __future__ import annotations
 
@@ -8,13 +11,13 @@ from dataclasses import dataclass
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bcdse_opt.report import over_time
-from bcdse_opt.report.convergence import plot_convergence
-from bcdse_opt.report.feeder_map import plot_map
-from bcdse_opt.report.profile import plot_profile
-from bcdse_opt.report.residuals import plot_residuals
+from bcdse_opt.report.plots import over_time
+from bcdse_opt.report.plots.convergence import plot_convergence
+from bcdse_opt.report.plots.feeder_map import plot_map
+from bcdse_opt.report.plots.profile import plot_profile
+from bcdse_opt.report.plots.residuals import plot_residuals
+from bcdse_opt.report.plots.taps import plot_taps
 from bcdse_opt.report.tables import Tables
-from bcdse_opt.report.taps import plot_taps
 from bcdse_opt.report.voltages import worst_snapshot
 
 
@@ -23,7 +26,7 @@ class Plots:
     """Each plot returns its Figure, draws on `ax` if given, and raises InputError if the result
     lacks what it shows.
 
-    On a series, a plot of one snapshot shows the one with the least voltage margin; choose
+    On a series, a plot of one snapshot shows the worst for voltage or overload; choose
     another with `result.at(time).plot`.
     """
 
@@ -36,7 +39,7 @@ class Plots:
     def map(
         self, by: str = "voltage", *, phase: str | None = None, ax: Axes | None = None
     ) -> Figure:
-        """The feeder coloured by "voltage" (the lowest phase) or "loading" (the heaviest)."""
+        """The feeder coloured by "voltage" or "loading", each at its worst phase."""
         return plot_map(worst_snapshot(self._result), by, phase, ax)
 
     def residuals(self, *, ax: Axes | None = None) -> Figure:

@@ -15,12 +15,12 @@ from matplotlib.lines import Line2D
 
 from bcdse_opt.arrays import Floats
 from bcdse_opt.errors import InputError
-from bcdse_opt.report import canvas
-from bcdse_opt.report.canvas import GREY, INK, RED, NothingToPlot
 from bcdse_opt.report.concerns import SET_ASIDE, meter_rows
 from bcdse_opt.report.graph import Graph, feeder_graph, meter_buses
 from bcdse_opt.report.places import Places, place_buses
-from bcdse_opt.report.tables import Tables, voltage_limits
+from bcdse_opt.report.plots import canvas
+from bcdse_opt.report.plots.canvas import GREY, INK, RED
+from bcdse_opt.report.tables import NothingToPlot, Tables, voltage_limits
 from bcdse_opt.report.voltages import PAIRS, PHASES, service_voltages
 
 LOADING = LinearSegmentedColormap.from_list("loading", ["#c3d3dd", "#6fa8cf", "#5d55a6", "#3a0b52"])
@@ -45,7 +45,7 @@ def plot_map(
 
     graph = feeder_graph(result.network, result)
     places = place_buses(result.network, graph)
-    ax = canvas.axes(ax, map_height(places))
+    ax = canvas.axes(ax, _height(places))
     scale = float(np.clip(14 / len(graph.buses) ** 0.3, 1.2, 3.5))  # the width of a span
     if by == "voltage":
         items = _by_voltage(ax, graph, places, table, voltage_limits(result), scale, phase)
@@ -80,7 +80,7 @@ def _along(paths: Floats, cuts: int) -> Floats:
     return np.r_[np.linspace(start, corner, cuts, False), np.linspace(corner, finish, cuts + 1)]
 
 
-def map_height(places: Places) -> float:
+def _height(places: Places) -> float:
     width, height = np.nanmax(places.xy, axis=0) - np.nanmin(places.xy, axis=0)
     wanted = 1.5 + 0.3 * height if places.schematic else 1 + 8 * height / max(width, 1e-3 * height)
     return float(np.clip(wanted, 3.4, 6.4))
@@ -97,6 +97,7 @@ def _by_voltage(
 ) -> Items:
     pu = nodes.groupby("bus", observed=True)["pu"].agg(["min", "max", "size"]).reindex(graph.buses)
     lowest, highest = pu["min"].to_numpy(), pu["max"].to_numpy()
+    worst = np.where(limits[1] - highest < lowest - limits[0], highest, lowest)
     ends, paths = graph.ends, places.paths
     live = graph.spans["closed"].to_numpy() & np.isfinite(lowest[ends]).all(axis=1)
     widths = scale * np.where(pu["size"].to_numpy()[ends].min(axis=1) >= 3, 1.3, 0.65)
@@ -104,13 +105,13 @@ def _by_voltage(
     cuts = int(np.clip(600 // max(len(ends), 1), 1, 6))
     points = _along(paths[live], cuts)
     pieces = np.stack([points[:-1], points[1:]], axis=2).reshape(-1, 2, 2)
-    values = np.linspace(lowest[ends[live, 0]], lowest[ends[live, 1]], 2 * cuts).ravel()
+    values = np.linspace(worst[ends[live, 0]], worst[ends[live, 1]], 2 * cuts).ravel()
     colours: dict[str, Any] = {"cmap": canvas.LOW_TO_HIGH, "norm": Normalize(*limits)}
     lines = _draw_spans(ax, pieces, values, np.tile(widths[live], 2 * cuts), colours)
     if len(graph.buses) <= 500:
-        canvas.dots(ax, places.xy, c=lowest, s=3.5 * scale**2, linewidths=0, zorder=3, **colours)
+        canvas.dots(ax, places.xy, c=worst, s=3.5 * scale**2, linewidths=0, zorder=3, **colours)
     canvas.colour_bar(
-        ax, lines, f"Voltage, {f'phase {phase}' if phase else 'lowest phase'} (pu)", "both"
+        ax, lines, f"Voltage, {f'phase {phase}' if phase else 'worst phase'} (pu)", "both"
     )
 
     items = _draw_idle(ax, paths[~live], "open or dead" if phase is None else f"no phase {phase}")

@@ -12,9 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bcdse_opt.errors import InputError
-from bcdse_opt.report import canvas
-from bcdse_opt.report.canvas import NothingToPlot
-from bcdse_opt.report.tables import Tables
+from bcdse_opt.report.plots import canvas
+from bcdse_opt.report.tables import NothingToPlot, Tables
 from bcdse_opt.wording import count
 
 QUANTITIES = {
