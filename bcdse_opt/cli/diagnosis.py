@@ -10,6 +10,7 @@ from bcdse_opt.cli.failures import NO_ESTIMATE, fail
 from bcdse_opt.cli.flags import Feeder, Meters, option_flags, reading_flags
 from bcdse_opt.cli.terminal import progress, say, show_table, warn
 from bcdse_opt.errors import listing
+from bcdse_opt.report.warning_order import digest
 
 INDEX = "comparison.json"
 MOST_NAMES = 40
@@ -57,7 +58,7 @@ def check(
     say("Voltage sigma on a 120 V base" + ", as each new meter is added" * (advice > 0), "bold")
     rows = [(x[1], x[0], f"{x[2]:.3f}", f"{x[3]:.3f}") for x in found.advice.to_numpy()]
     show_table(["meter", "reads", "rms, V", "largest, V"], rows, left=2)
-    for warning in found.warnings:
+    for warning in digest(found.warnings):
         warn(warning)
     if found.undetermined:
         fail(f"unobservable: {listing(found.undetermined, MOST_NAMES)}", NO_ESTIMATE)
@@ -100,7 +101,7 @@ def compare(
         say("\nHachtel's augmented matrix", "bold")
         for name, value in found.matrix.items():
             say(f"  {name.replace('_', ' ')}: {_number(value)}")
-    for warning in found.warnings:
+    for warning in digest(found.warnings):
         warn(warning)
     if out:
         say(f"\nWrote {out}")

@@ -7,6 +7,7 @@ from math import isnan
 from typing import TYPE_CHECKING, Any
 
 from bcdse_opt.cli.terminal import say, show_table, warn
+from bcdse_opt.report.warning_order import digest
 from bcdse_opt.wording import chance
 
 if TYPE_CHECKING:
@@ -59,12 +60,13 @@ def show_series(summary: dict[str, Any]) -> None:
 
 
 def show_warnings(warnings: Sequence[str]) -> None:
-    if warnings:
+    lines = digest(warnings)
+    if lines:
         say()
-    for warning in warnings[:MOST_ROWS]:
-        warn(warning)
-    if len(warnings) > MOST_ROWS:
-        say(f"and {len(warnings) - MOST_ROWS} more warnings, in summary.json")
+    for line in lines[:MOST_ROWS]:
+        warn(line)
+    if len(lines) > MOST_ROWS:
+        say(f"and {len(lines) - MOST_ROWS} more warnings, in summary.json")
 
 
 def show_findings(findings: pd.DataFrame) -> None:

@@ -20,6 +20,7 @@ from bcdse_opt.report.concerns import (
     unbalanced_buses,
 )
 from bcdse_opt.report.tables import Tables, entries, having, time_text, voltage_limits
+from bcdse_opt.report.warning_order import importance
 from bcdse_opt.wording import BLANK, Z95, chance, fixed, known, number
 
 MOST_ROWS = 200
@@ -179,12 +180,11 @@ def failure_listing(result: Tables) -> Listing:
     return _listing("Snapshots with no estimate", pd.DataFrame(failed), columns, "summary.json")
 
 
-def warning_lines(result: Tables, found: Concerns) -> list[str]:
-    """Each once. Those that only repeat a row of the readings in doubt come last."""
+def warning_lines(result: Tables) -> list[str]:
+    """Each once, and those that matter most first."""
     lines = list(result.summary.get("warnings", ()))
     if not result.is_series:
-        doubted = set(found.readings["id"])
-        return sorted(lines, key=lambda text: text.partition(" (")[0] in doubted)
+        return sorted(lines, key=importance)
     told = {re.sub(r"^in [\d,]+ snapshots: ", "", text) for text in lines}
     seen, first = Counter[str](), dict[str, Any]()
     for entry in entries(result):
@@ -194,7 +194,7 @@ def warning_lines(result: Tables, found: Concerns) -> list[str]:
                 first.setdefault(text, entry["time"])
     for text, times in seen.most_common():
         lines.append(f"in {times:,} snapshots: {text}" if times > 1 else f"{first[text]}: {text}")
-    return lines
+    return sorted(lines, key=importance)
 
 
 def _listing(title: str, table: pd.DataFrame, columns: list[Column], source: str) -> Listing:

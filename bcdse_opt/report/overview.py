@@ -67,4 +67,4 @@ def _result_rows(result: Tables) -> tuple[Facts, list[str]]:
         named = (f"{name.removeprefix('transformer.')} {number(at)}" for name, at in taps)
         rows.append(("Taps", listing(named, 12)))
     sizes = ", ".join(f"{name} {len(getattr(result, name)):,}" for name in TABLES)
-    return [*rows, *facts(result), ("Table rows", sizes)], warning_lines(result, found)
+    return [*rows, *facts(result), ("Table rows", sizes)], warning_lines(result)

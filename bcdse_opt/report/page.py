@@ -43,7 +43,7 @@ def render_report(result: Tables) -> str:
         title=title(result),
         facts=facts(result),
         verdicts=verdicts(result, found),
-        warnings=listings.warning_lines(result, found),
+        warnings=listings.warning_lines(result),
         most_rows=listings.MOST_ROWS,
         findings=listings.finding_listing(distinct_findings(result)),
         failures=listings.failure_listing(result),

@@ -7,6 +7,7 @@ from typing import Any
 from bcdse_opt.errors import EstimationError
 from bcdse_opt.inference.trust import BAD, series_trust
 from bcdse_opt.options import Options
+from bcdse_opt.report.warning_order import importance
 from bcdse_opt.results.saving import FORMAT_VERSION
 from bcdse_opt.series.watch import Record, Watch, describe
 
@@ -74,7 +75,8 @@ class Tally:
 
     def _recurring(self) -> list[str]:
         solved = len(self._times) - self._failed
-        common = [(text, n) for text, n in self._warnings.most_common(MOST_SHOWN) if n > 1]
+        common = [(text, n) for text, n in self._warnings.most_common() if n > 1]
+        common = sorted(common, key=lambda pair: importance(pair[0]))[:MOST_SHOWN]
         lines = [text if n == solved else f"in {n:,} snapshots: {text}" for text, n in common]
         if len(self._warnings) > len(common):
             lines.append(
