@@ -15,6 +15,7 @@ from bcdse_opt.report.voltages import margin, service_voltages, unbalance
 WORTH_TELLING = 0.05  # the probability from which a value inside its limits is listed
 SURE_TAP = 0.9  # a tap whose position is less likely than this is listed
 UNBALANCED = 2.0  # percent: the limit of EN 50160
+CHOICES = ("switch", "capacitor", "phase", "tap")  # findings whose estimate is one of a few values
 SET_ASIDE = ("rejected", "clipped")
 DOUBTED = (*SET_ASIDE, "suspect")
 
@@ -45,16 +46,19 @@ def meter_rows(residuals: pd.DataFrame) -> pd.DataFrame:
 
 
 def distinct_findings(result: Tables) -> pd.DataFrame:
-    """Each once, as it was likeliest. `times` counts its snapshots. Switches lead a series',
-    then the commonest."""
-    findings, same = result.findings, ["kind", "element", "phase"]
-    if "time" not in findings:
-        return findings
-    findings = findings.assign(times=findings.groupby(same)["kind"].transform("size"))
-    best = findings.sort_values("probability", ascending=False, kind="stable").drop_duplicates(same)
-    best = best.sort_index().sort_values("times", ascending=False, kind="stable")
-    switched = (best["kind"] == "switch") & having(best, "applied")["applied"].ne(False)
-    return best.iloc[np.argsort(~switched.to_numpy(), kind="stable")]
+    """Each of a series once, as it was likeliest. `times` counts the snapshots that applied it or,
+    if none did, that listed it. Those applied come first: switches, then the commonest."""
+    if "time" not in result.findings:
+        return result.findings
+    rows = having(result.findings, "applied")
+    # Another tap or phase is another finding, where another gain is the same one read anew.
+    choice = rows["estimate"].astype(str).where(rows["kind"].isin(CHOICES), "")
+    rows = rows.assign(choice=choice, applied=rows["applied"].ne(False))
+    same = ["kind", "element", "phase", "choice"]
+    times = rows.groupby([*same, "applied"], dropna=False)["time"].transform("nunique")
+    rows = rows.assign(times=times, switch=rows["kind"] == "switch")
+    best = rows.sort_values(["applied", "probability"], ascending=False).drop_duplicates(same)
+    return best.sort_index().sort_values(["applied", "switch", "times"], ascending=False)
 
 
 def doubted_taps(result: Tables) -> pd.DataFrame:

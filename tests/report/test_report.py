@@ -14,7 +14,7 @@ from plotly.offline import get_plotlyjs
 import bcdse_opt as bo
 from bcdse_opt.report import page
 from bcdse_opt.report.charts import frames
-from bcdse_opt.report.concerns import doubted_taps, find_concerns
+from bcdse_opt.report.concerns import distinct_findings, doubted_taps, find_concerns
 from bcdse_opt.report.verdicts import verdicts
 from bcdse_opt.report.voltages import unbalance
 
@@ -291,3 +291,20 @@ def test_readings_of_one_time_get_the_page_of_a_snapshot(network, meters):
     html = page_of(bo.estimate(network, meters.assign(time="2026-03-01 12:00"), solver="hachtel"))
     assert "residuals" in html.charts and "demand" not in html.charts
     assert "millbrook, 2026-03-01 12:00" in html.text
+
+
+def test_a_series_counts_a_finding_apart_from_its_rivals(series):
+    rows = [(k, "tap", "transformer.mill", 0.975, 0.9, k < 3) for k in range(4)]
+    rows += [(0, "tap", "transformer.mill", 0.95, 0.1, False)]
+    rows += [(k, "gain", "m", 1.1 + k / 100, 1.0, True) for k in range(4)]
+    rows += [(2, "switch", "line.tie", 1.0, 0.8, True)]
+    columns = ["time", "kind", "element", "estimate", "probability", "applied"]
+    found = distinct_findings(
+        replace(series, findings=pd.DataFrame(rows, columns=columns).assign(phase=""))
+    )
+    assert found[["estimate", "times"]].to_numpy().tolist() == [
+        [1, 1],
+        [1.1, 4],
+        [0.975, 3],
+        [0.95, 1],
+    ]

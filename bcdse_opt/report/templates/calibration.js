@@ -6,7 +6,7 @@ function show(bus) {
   const { element: names, start, finish } = data.map.spans;
   const busTip = (k) => [`Bus ${data.buses[k]}`];
   map.paint({ frame: 0, bus, busTip, spanTip: (k) => [names[k], `${data.buses[start[k]]} to ${data.buses[finish[k]]}`] });
-  const notes = marksAt(0).filter((mark) => mark.bus === bus).map((mark) => mark.note);
+  const notes = notesAt(0, bus);
   const lines = bus < 0 ? ["Click a bus or a finding, or search for one."] : notes.length ? notes : ["No finding here."];
   const heading = element("h3", bus < 0 ? "Findings" : busTip(bus)[0]);
   byId("details").replaceChildren(heading, ...lines.map((line) => element("p", line)));

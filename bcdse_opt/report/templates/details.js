@@ -19,7 +19,7 @@ function busDetails(bus, go) {
   const mine = (loadsAt.get(bus) ?? []).filter((k) => known(valueOf(loads.p_kw, k)));
   return [
     element("h3", `Bus ${data.buses[bus]}`),
-    ...group("Findings", marksAt(chosen.frame).filter((mark) => mark.bus === bus).map((mark) => mark.note)),
+    ...group("Findings", notesAt(chosen.frame, bus)),
     ...group("Voltage", voltageLines(bus)),
     ...group("Loads and generators", mine.map((k) => [loadName(k), element("br"), loadText(k)])),
     ...group("Branches", branches),

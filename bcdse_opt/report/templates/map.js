@@ -10,6 +10,12 @@ const SYMBOLS = {
 
 const marksByFrame = positions(data.marks.frame);
 const marksAt = (frame) => (marksByFrame.get(frame) ?? []).map((k) => data.marks.marks[data.marks.mark[k]]);
+const spanOf = new Map(data.map?.spans.element.map((name, span) => [name, span]));
+
+// A finding on a branch is told at both its ends.
+const notesAt = (frame, bus) => marksAt(frame)
+  .filter((mark) => mark.bus === bus || data.map?.spans.finish[spanOf.get(mark.at)] === bus)
+  .map((mark) => mark.note);
 
 function shade(colours, share) {
   const at = share * (colours.length - 1), k = Math.min(Math.floor(at), colours.length - 2);
@@ -18,9 +24,11 @@ function shade(colours, share) {
   return `rgb(${[0, 1, 2].map((c) => Math.round(mixed(c)))})`;
 }
 
-const alongPath = ([start, bend, finish]) => [start, finish].flatMap((end) => (
-  indices(9).map((k) => [0, 1].map((c) => end[c] + ((bend[c] - end[c]) * k) / 8))
-));
+// Points from a span's start to its finish, with so many steps on each side of its bend.
+function alongPath([start, bend, finish], cuts) {
+  const leg = (from, to) => indices(cuts).map((k) => from.map((at, c) => at + ((to[c] - at) * k) / cuts));
+  return [...leg(start, bend), ...leg(bend, finish), finish];
+}
 
 // Each name goes on the side where it hides the least wire, and is left out if other names fill
 // every side. All but the names' own places are in pixels.
@@ -48,7 +56,6 @@ function feederMap(pick) {
   const { x, y, spans, schematic, sources } = data.map;
   const buses = indices(x.length).filter((bus) => known(x[bus]));
   const drawn = indices(spans.x.length).filter((span) => known(spans.x[span]));
-  const spanOf = new Map(spans.element.map((name, span) => [name, span]));
   const strokeFor = ({ length }) => (length > 1500 ? 1.6 : length > 300 ? 2.2 : length > 60 ? 3 : 3.6);
   const [width, height] = [largest(x) || 1, largest(y) || 1];
   const wanted = schematic ? 220 + 26 * height : 120 + (760 * height) / width;
@@ -65,9 +72,10 @@ function feederMap(pick) {
   const path = (span) => [place(spans.start[span]), bend(span), place(spans.finish[span])];
   const markPlace = (mark) => (spanOf.has(mark.at) ? bend(spanOf.get(mark.at)) : place(mark.bus));
 
-  // Each half of a span has the value of the span, or of the bus at that end.
+  // A span shades from one bus's value to the other's, in fewer steps the more spans there are.
   function lines({ open, colours, range, ofBus, ofSpan, isDead }) {
     const pieces = indices(2 * (SHADES + 1)).map(() => []), idle = [];
+    const cuts = ofBus ? Math.min(Math.ceil(300 / drawn.length), 8) : 1;
     for (const span of drawn) {
       const ends = [spans.start[span], spans.finish[span]];
       if (open.has(span) || ends.some((bus) => isDead?.(bus))) {
@@ -75,10 +83,12 @@ function feederMap(pick) {
         continue;
       }
       const values = ends.map((bus) => ofSpan?.(span) ?? ofBus?.(bus));
-      ends.forEach((bus, end) => {
-        const share = values.every(known) ? (values[end] - range[0]) / (range[1] - range[0]) : NaN;
+      const points = alongPath(path(span), cuts);
+      points.slice(1).forEach((point, step) => {
+        const value = values[0] + ((values[1] - values[0]) * step) / (2 * cuts - 1);
+        const share = known(value) ? (value - range[0]) / (range[1] - range[0]) : NaN;
         const k = known(share) ? 1 + Math.round(Math.min(Math.max(share, 0), 1) * (SHADES - 1)) : 0;
-        pieces[2 * k + spans.thick[span]].push([place(bus), bend(span)]);
+        pieces[2 * k + spans.thick[span]].push([points[step], point]);
       });
     }
     const colour = (k) => (k ? shade(colours, (k - 1) / (SHADES - 1)) : colours ? "#d5dae0" : "#a5afb9");
@@ -90,8 +100,7 @@ function feederMap(pick) {
   }
 
   function busDots({ colours, range, ofBus, busTip }) {
-    const notes = (bus) => shown.marks.filter((mark) => mark.bus === bus).map((mark) => mark.note);
-    const asked = { tip: (bus) => [...busTip(bus), ...notes(bus).slice(0, 4)], pick };
+    const asked = { tip: (bus) => [...busTip(bus), ...notesAt(shown.frame, bus).slice(0, 4)], pick };
     if (buses.length > MOST_DOTS) return atBuses(buses, {}, { ...asked, ...UNSEEN });
     const colour = (bus) => {
       const share = ofBus ? (ofBus(bus) - range[0]) / (range[1] - range[0]) : NaN;
@@ -136,7 +145,7 @@ function feederMap(pick) {
       ...[...near].filter((bus) => bus !== shown.bus).map((bus) => [place(bus), data.buses[bus], "#56626e", 4]),
     ];
     const wires = drawn.filter((span) => near.has(spans.start[span]) || near.has(spans.finish[span]))
-      .flatMap((span) => alongPath(path(span).map(pixel)));
+      .flatMap((span) => alongPath(path(span).map(pixel), 8));
     const annotations = placeNames(wanted.filter(([at]) => inView(at)), pixel, wires, width);
     if (JSON.stringify(annotations) === JSON.stringify(chart.layout.annotations ?? [])) return;
     Plotly.relayout(chart, { annotations });
@@ -163,7 +172,7 @@ function feederMap(pick) {
     const range = (name) => ({ visible: false, range: [...(chart?.layout[`${name}axis`].range ?? whole[name])] });
     chart = draw("map", traces, {
       height: Math.min(Math.max(wanted, 400), 580), shapes,
-      margin: { l: 0, r: view.colours ? 100 : 0, t: 0, b: 50, autoexpand: false },
+      margin: { l: 0, r: view.colours ? 100 : 0, t: 0, b: 50 },
       legend: { orientation: "h", x: 0.01, y: 0, yanchor: "top", itemsizing: "constant" },
       xaxis: range("x"),
       yaxis: { ...range("y"), ...(schematic ? {} : { scaleanchor: "x" }) },
