@@ -3,7 +3,7 @@
     python benchmarks/report.py FOLDER
 
 It checks that search finds a bus and that the slider changes the map, with no console error and no
-request. FOLDER gets each report and a screenshot of it. It needs the `test` extra, and Chromium.
+request. FOLDER gets each result, report and screenshot. It needs the `test` extra, and Chromium.
 """
 
 import sys
@@ -43,6 +43,10 @@ def main(folder: Path) -> None:
                     browser.check_slider(page, result, bus, (0, 40, 76))
                 else:
                     browser.check_search(page, result, bus)
+            # Read from its folder, a result has no network, and so a page with no map.
+            result.save(folder / name)
+            with browser.opened(page, bo.read_result(folder / name).report(folder / "saved.html")):
+                assert browser.search(page, bus).startswith(f"Bus {bus}\n")
         print(
             f"| {name} | {writing:.1f} s | {path.stat().st_size / 1e6:.1f} MB | {opening:.1f} s |"
         )

@@ -20,7 +20,7 @@ from bcdse_opt.report.concerns import (
     unbalanced_buses,
 )
 from bcdse_opt.report.tables import Tables, entries, having, time_text, voltage_limits
-from bcdse_opt.report.warning_order import importance
+from bcdse_opt.report.warning_order import gist, importance
 from bcdse_opt.wording import BLANK, Z95, chance, fixed, known, number
 
 MOST_ROWS = 200
@@ -189,7 +189,7 @@ def warning_lines(result: Tables) -> list[str]:
     seen, first = Counter[str](), dict[str, Any]()
     for entry in entries(result):
         for text in dict.fromkeys(entry.get("warnings", ())):
-            if text not in told:
+            if not told & {text, gist(text)}:
                 seen[text] += 1
                 first.setdefault(text, entry["time"])
     for text, times in seen.most_common():

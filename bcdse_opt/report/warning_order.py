@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 from bcdse_opt.errors import listing
 
@@ -15,7 +16,8 @@ FAILURE, SWITCHING, MISFIT, RECORD, GENERAL, METER, ASSUMPTION, POINTER = range(
 FEWEST = 3  # alike, to be grouped: two read better in full
 
 _WHEN = re.compile(r"^(?:in [\d,]+ snapshots|\d{4}-\d\d-\d\d[ T][\d:.+Z-]+): ")
-_WHY = r"(?P<why>.*?)(?:; it cannot be told apart from .*)?$"
+_RIVALS = "; it cannot be told apart from "
+_WHY = rf"(?P<why>.*?)(?:{_RIVALS}.*)?$"
 _CLASSES = "bus|line|reactor|transformer|load|generator|pvsystem|storage|capacitor"
 _ELEMENT = re.compile(rf"\b(?:{_CLASSES})\.[^\s,;]*[^\s,;:]")
 _NUMBER = re.compile(r"[+-]?\d[\d,.]*(?:e[+-]?\d+)?")
@@ -27,6 +29,8 @@ _KINDS = [
     (METER, r"(?P<name>.+?) \(.* reads \S+, estimated \S+\): " + _WHY, "readings"),
     (METER, r"(?P<name>.+?) \(\S+ read, \S+ estimated\): " + _WHY, "readings"),
     (ASSUMPTION, r"(?P<name>.+?) \(\S+ assumed, \S+ estimated\): " + _WHY, "assumed values"),
+    (METER, r"reading (?P<name>.+?): (?P<why>.*)", "readings"),
+    (ASSUMPTION, r"assumed value (?P<name>.+?): (?P<why>.*)", "assumed values"),
     (METER, r"meter (?P<name>.+?) is (?P<why>frozen|biased): ", "meters"),
     (METER, r"suspect meters|flow meter |the taps are held at", ""),
     (FAILURE, r"snapshot (?P<name>.+?) failed: (?P<why>.*)", "snapshots failed"),
@@ -44,6 +48,15 @@ def importance(warning: str) -> int:
     return _read(warning)[0]
 
 
+def gist(warning: str) -> str:
+    """Without the values and rivals that change from snapshot to snapshot, for counting."""
+    _, sort, name = _read(warning)
+    what, _, why = sort.partition("s: ")
+    if name and what in ("reading", "assumed value"):
+        return f"{what} {name}: {why}"
+    return warning.partition(_RIVALS)[0]
+
+
 def digest(warnings: Iterable[str]) -> list[str]:
     """Ordered by importance, and otherwise as given."""
     groups: dict[tuple[int, str], list[tuple[str, str]]] = {}
@@ -54,6 +67,7 @@ def digest(warnings: Iterable[str]) -> list[str]:
     return [line for (rank, sort), members in ordered for line in _lines(rank, sort, members)]
 
 
+@lru_cache(maxsize=4096)  # a series repeats its warnings
 def _read(warning: str) -> tuple[int, str, str]:
     """Its rank, what alike ones share, and the name of its subject if it is of a known sort."""
     text = _WHEN.sub("", warning)

@@ -7,7 +7,7 @@ from typing import Any
 from bcdse_opt.errors import EstimationError
 from bcdse_opt.inference.trust import BAD, series_trust
 from bcdse_opt.options import Options
-from bcdse_opt.report.warning_order import importance
+from bcdse_opt.report.warning_order import gist, importance
 from bcdse_opt.results.saving import FORMAT_VERSION
 from bcdse_opt.series.watch import Record, Watch, describe
 
@@ -38,7 +38,7 @@ class Tally:
             for stage, spent in entry["seconds"].items():
                 self._seconds[stage] = self._seconds.get(stage, 0.0) + spent
             self._warned += bool(entry["warnings"])
-            self._warnings.update(dict.fromkeys(entry["warnings"], 1))
+            self._warnings.update(dict.fromkeys(map(gist, entry["warnings"]), 1))
         if len(self._warnings) > MOST_COUNTED:
             self._warnings = Counter(dict(self._warnings.most_common(MOST_COUNTED // 2)))
 

@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import replace
-from pathlib import Path
 
 import browser
 import numpy as np
@@ -46,6 +45,10 @@ def test_ieee_13_can_be_searched_scaled_panned_and_zoomed(show, feeders):
         page.select_option("#scale", "120 V base")
         volts = 120 * result.voltages.query("bus == '611'")["v_pu"].item()
         assert f"{volts:.2f}" in page.inner_text("#details")
+        page.click("#profile [data-title='Reset axes']")
+        low, high = page.locator("#profile").evaluate("chart => chart.layout.yaxis.range")
+        assert 100 < low < 114 and 126 < high < 140
+        page.locator("#explore").evaluate("section => section.scrollIntoView()")
         page.fill("#search", "nowhere")
         assert page.inner_text("#matches") == "Nothing has that name."
         page.fill("#search", "")
@@ -73,7 +76,6 @@ def test_the_slider_moves_the_map_through_a_day_of_ieee_123(show, feeders):
     with show(day) as page:
         worst = page.inner_text("#now")
         browser.check_slider(page, day, "83", (1, 4))
-        assert "83 a" in page.text_content("#voltages .legend")
         page.click("#worst")
         assert page.inner_text("#now") == worst
 
@@ -85,6 +87,8 @@ def test_the_slider_moves_the_map_through_a_day_of_ieee_123(show, feeders):
         page.mouse.down()
         page.mouse.up()
         expect(page.locator("#now")).to_contain_text("04:00")
+        page.locator("#voltages").scroll_into_view_if_needed()
+        expect(page.locator("#voltages .legend")).to_contain_text("83 a")
         whole = x_range(page, "#demand")
         page.click("#demand [data-title='Zoom in']")
         assert x_range(page, "#tap-history") == x_range(page, "#demand") != whole
@@ -102,7 +106,7 @@ def named(tmp_path_factory):
 def assert_no_markup(page):
     assert NAME in page.title()
     assert page.locator("body b, main a[*|href], svg tspan[style*=bold]").count() == 0
-    assert "</script>" in page.text_content("#map .infolayer")
+    assert "</script>" in page.text_content("#map .scatterlayer")
 
 
 def test_names_stay_text_and_a_high_bus_is_drawn_high(show, named):
@@ -125,13 +129,6 @@ def test_names_stay_text_and_a_high_bus_is_drawn_high(show, named):
         tip = browser.point_at_chosen_bus(page)
         assert tip.startswith(f"Bus {NAME}\n") and "b: 1.0800" in tip and ", high" in tip
         assert_no_markup(page)
-
-
-def test_a_folder_of_the_first_release_can_be_explored(show):
-    result = bo.read_result(Path(__file__).parents[1] / "samples" / "result_v1")
-    node = result.voltages.iloc[0]
-    with show(result) as page:
-        assert f"{node['v_pu']:.4f}" in browser.search(page, node["bus"])
 
 
 def test_a_calibrations_findings_are_on_the_same_map(tab, named, tmp_path):

@@ -5,6 +5,7 @@ from base64 import b64decode
 from dataclasses import replace
 from html.parser import HTMLParser
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ import pytest
 from plotly.offline import get_plotlyjs
 
 import bcdse_opt as bo
-from bcdse_opt.report import page
+from bcdse_opt.report import html_file, page
 from bcdse_opt.report.charts import frames
 from bcdse_opt.report.concerns import distinct_findings, doubted_taps, find_concerns
 from bcdse_opt.report.verdicts import verdicts
@@ -46,7 +47,8 @@ def unpacked(value):
 
 
 def page_of(result):
-    return Page(page.render_report(result))
+    with patch.object(html_file, "get_plotlyjs", str):  # five megabytes that these tests never run
+        return Page(page.render_report(result))
 
 
 @pytest.fixture(scope="module")

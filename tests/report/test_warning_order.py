@@ -86,3 +86,13 @@ FROZEN = {"kind": "v", "finding": "frozen", "value": 7.0, "readings": 9, "from":
 )
 def test_three_alike_share_a_line_but_switches_do_not(warnings, lines):
     assert order.digest(warnings) == lines
+
+
+def test_a_series_names_a_meter_that_is_wrong_by_another_amount_each_time():
+    network = bo.demo_network()
+    meters = bo.simulate(network, snapshots=2).meters
+    name = meters["id"][meters["kind"] == "p"].iloc[0]
+    meters.loc[meters["id"] == name, "value"] *= -1
+    warnings = bo.estimate(network, meters, solver="hachtel").summary["warnings"]
+    assert warnings[0].startswith(f"reading {name}: rejected; suspect a reversed sign")
+    assert order.importance(warnings[0]) == order.METER

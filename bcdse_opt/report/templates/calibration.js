@@ -26,5 +26,5 @@ function drawHeldOut(errors) {
 }
 
 show(-1);
-startSearch((bus) => (show(bus), map.zoomTo(bus)));
+startSearch((bus) => (map.aimAt(bus), show(bus)));
 if (data["Held out"]) drawHeldOut(data["Held out"]);

@@ -66,6 +66,30 @@ function draw(id, traces, layout, config = {}) {
   return chart;
 }
 
+// A chart that is off the screen is redrawn only when it comes back or is printed, which keeps the
+// slider quick. Of each kind of job, the latest stands.
+const waitingJobs = new Map(), offScreen = new Set();
+
+function whenSeen(id, job, kind = "draw") {
+  waitingJobs.set(id, { ...waitingJobs.get(id), [kind]: job });
+  if (!offScreen.has(id)) catchUp(id);
+}
+
+function catchUp(id) {
+  const jobs = Object.values(waitingJobs.get(id) ?? {});
+  waitingJobs.delete(id);
+  jobs.forEach((job) => job());
+}
+
+const watcher = new IntersectionObserver((changes) => {
+  for (const { target: { id }, isIntersecting } of changes) {
+    if (isIntersecting) offScreen.delete(id), catchUp(id);
+    else offScreen.add(id);
+  }
+});
+document.querySelectorAll(".chart").forEach((chart) => watcher.observe(chart));
+addEventListener("beforeprint", () => [...waitingJobs.keys()].forEach(catchUp));
+
 // By this Plotly remembers which traces the reader has hidden. It must do as a CSS class.
 const uid = (name) => [...name].map((letter) => letter.codePointAt(0).toString(36)).join("_");
 

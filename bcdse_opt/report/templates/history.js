@@ -42,7 +42,9 @@ function drawOverTime(id, traces, { shapes = [], ...layout }) {
 }
 
 function moveCursor() {
-  for (const chart of timeCharts) Plotly.relayout(chart, { "shapes[0].x0": cursor(), "shapes[0].x1": cursor() });
+  for (const chart of timeCharts) {
+    whenSeen(chart.id, () => Plotly.relayout(chart, { "shapes[0].x0": cursor(), "shapes[0].x1": cursor() }), "cursor");
+  }
 }
 
 function drawDemand(seek) {
@@ -70,14 +72,14 @@ function drawVoltages(seek) {
     PHASE_COLOURS[nodes.phase[node]], { at: series.kept },
   ));
   const [low, high] = [Math.min(smallest(series.lowest), limits[0]), Math.max(largest(series.highest), limits[1])];
-  const range = [low - 0.05 * (high - low), high + 0.05 * (high - low)].map((pu) => pu * chosen.scale);
+  const pad = 0.05 * (high - low);
   drawOverTime("voltages", [
     runs(band, { name: "middle 80 % of nodes", fill: "toself", fillcolor: `${GREY}33`, line: { width: 0 } }),
     trace("highest", series.highest, own.length ? GREY : LOW_TO_HIGH[4]),
     trace("lowest", series.lowest, own.length ? GREY : LOW_TO_HIGH[0]),
     ...own,
   ], {
-    height: 300, yaxis: axis(`Voltage (${voltageUnit()})`, { range }), shapes: limits.map((x) => level(x * chosen.scale)),
+    height: 300, yaxis: voltageAxis(low - pad, high + pad), shapes: limits.map((x) => level(x * chosen.scale)),
   });
 }
 

@@ -44,11 +44,8 @@ function placeNames(wanted, pixel, wires, width) {
       .sort((a, b) => a.hidden - b.hidden);
     if (!side) return [];
     taken.push([side.x, side.y, wide]);
-    return {
-      x: at[0], y: at[1], xshift: side.dx * gap, yshift: side.y - y, showarrow: false,
-      xanchor: ["right", "center", "left"][side.dx + 1], yanchor: "middle",
-      text: label(name), font: { size: 11, color, shadow: "0 0 3px white, 0 0 3px white" },
-    };
+    const position = `${side.y > y ? "top" : "bottom"} ${["left", "center", "right"][side.dx + 1]}`;
+    return { at, text: label(name), position, color, gap };
   });
 }
 
@@ -59,11 +56,11 @@ function feederMap(pick) {
   const strokeFor = ({ length }) => (length > 1500 ? 1.6 : length > 300 ? 2.2 : length > 60 ? 3 : 3.6);
   const [width, height] = [largest(x) || 1, largest(y) || 1];
   const wanted = schematic ? 220 + 26 * height : 120 + (760 * height) / width;
-  const whole = {
+  let whole = {
     x: [-0.07 * width, 1.07 * width],
     y: schematic ? [-0.07 * height - 1, 1.07 * height + 1] : [-0.07 * height, 1.07 * height],
   };
-  let chart, shown, stroke = strokeFor(buses);
+  let chart, shown, ranges = whole, stroke = strokeFor(buses), names = [];
 
   const atBuses = (items, ...style) => dots(items, (k) => x[k], (k) => y[k], ...style);
   const atSpans = (items, ...style) => dots(items, (k) => spans.x[k], (k) => spans.y[k], ...style);
@@ -129,15 +126,11 @@ function feederMap(pick) {
   // Lines widen as the reader zooms in. There are as many names as have room: the chosen bus, the
   // findings, then the buses if few are in view.
   function fitToZoom() {
-    const [[left, right], [bottom, top]] = [chart.layout.xaxis.range, chart.layout.yaxis.range];
     const { width, height } = chart.querySelector(".nsewdrag").getBoundingClientRect();
+    const [[left, right], [bottom, top]] = [ranges.x, ranges.y];
     const pixel = ([x, y]) => [((x - left) / (right - left)) * width, ((y - bottom) / (top - bottom)) * height];
-    const inView = (at) => pixel(at).every((p, k) => p > 0 && p < [width, height][k]);
+    const inView = ([x, y]) => x > left && x < right && y > bottom && y < top;
     const visible = buses.filter((bus) => inView(place(bus)));
-    if (stroke !== strokeFor(visible)) {
-      stroke = strokeFor(visible);
-      return paint(shown);
-    }
     const near = new Set(visible.length > MOST_NAMED ? [] : visible);
     const wanted = [
       ...(shown.bus >= 0 ? [[place(shown.bus), data.buses[shown.bus], INK, 12]] : []),
@@ -146,9 +139,21 @@ function feederMap(pick) {
     ];
     const wires = drawn.filter((span) => near.has(spans.start[span]) || near.has(spans.finish[span]))
       .flatMap((span) => alongPath(path(span).map(pixel), 8));
-    const annotations = placeNames(wanted.filter(([at]) => inView(at)), pixel, wires, width);
-    if (JSON.stringify(annotations) === JSON.stringify(chart.layout.annotations ?? [])) return;
-    Plotly.relayout(chart, { annotations });
+    return { stroke: strokeFor(visible), names: placeNames(wanted.filter(([at]) => inView(at)), pixel, wires, width) };
+  }
+
+  function afterZoom() {
+    ranges = { x: [...chart.layout.xaxis.range], y: [...chart.layout.yaxis.range] };
+    if (JSON.stringify(fitToZoom()) !== JSON.stringify({ stroke, names })) paint(shown);
+  }
+
+  function nameTrace() {
+    const each = (key) => names.map((name) => name[key]);
+    // A name stands clear of its marker, so an unseen one sets the gap.
+    return dots(each("at"), ([x]) => x, ([, y]) => y, { size: each("gap").map((gap) => 2 * gap - 4), opacity: 0 }, {
+      mode: "markers+text", text: each("text"), textposition: each("position"),
+      textfont: { size: 11, color: each("color"), shadow: "0 0 3px white, 0 0 3px white" },
+    });
   }
 
   // `view` has `frame`, the chosen `bus`, `busTip` and `spanTip`. To be coloured it also has
@@ -156,6 +161,7 @@ function feederMap(pick) {
   function paint(view) {
     shown = { ...view, marks: marksAt(view.frame) };
     const outline = { color: INK, width: 1.2 }, fresh = !chart;
+    if (!fresh) ({ stroke, names } = fitToZoom());
     const onSpan = { tip: view.spanTip, pick: (span) => pick(spans.finish[span]) };
     const { idle, shapes } = lines({ ...view, open: new Set(data.open[view.frame]) });
     const traces = [
@@ -167,35 +173,35 @@ function feederMap(pick) {
       ...(view.extra ?? []),
       atSpans(spans.regulators, { symbol: "diamond", size: 8, color: "white", line: outline }, { name: "regulator" }),
       ...findings(shown.marks),
+      nameTrace(),
       atBuses(view.bus >= 0 ? [view.bus] : [], { symbol: "circle-open", size: 22, color: INK, line: { width: 2 } }),
     ];
-    const range = (name) => ({ visible: false, range: [...(chart?.layout[`${name}axis`].range ?? whole[name])] });
     chart = draw("map", traces, {
       height: Math.min(Math.max(wanted, 400), 580), shapes,
       margin: { l: 0, r: view.colours ? 100 : 0, t: 0, b: 50 },
       legend: { orientation: "h", x: 0.01, y: 0, yanchor: "top", itemsizing: "constant" },
-      xaxis: range("x"),
-      yaxis: { ...range("y"), ...(schematic ? {} : { scaleanchor: "x" }) },
-      annotations: chart?.layout.annotations, dragmode: chart?.layout.dragmode ?? "pan", uirevision: undefined,
+      xaxis: { visible: false, range: [...ranges.x] },
+      yaxis: { visible: false, range: [...ranges.y], ...(schematic ? {} : { scaleanchor: "x" }) },
+      dragmode: chart?.layout.dragmode ?? "pan", uirevision: undefined,
     }, { scrollZoom: true, displayModeBar: true });
-    if (fresh) {
-      chart.on("plotly_relayout", (change) => "annotations" in change || fitToZoom());
-      // A plain turn of the wheel scrolls the page, or the map would trap the reader.
-      const spare = (event) => event.ctrlKey || event.metaKey || event.stopPropagation();
-      chart.addEventListener("wheel", spare, { capture: true });
-    }
-    fitToZoom();
+    if (!fresh) return;
+    chart.on("plotly_relayout", afterZoom);
+    // A plain turn of the wheel scrolls the page, or the map would trap the reader.
+    const spare = (event) => event.ctrlKey || event.metaKey || event.stopPropagation();
+    chart.addEventListener("wheel", spare, { capture: true });
+    afterZoom();
+    whole = ranges; // as Plotly has widened it, to keep the map's proportions
   }
 
-  // Close enough for a few dozen buses to be in view. A small feeder stays whole.
-  function zoomTo(bus) {
-    if (!known(x[bus])) return;
-    const [sx, sy] = schematic ? [width, height] : [1, 1];
-    const away = buses.map((k) => Math.hypot((x[k] - x[bus]) / sx, (y[k] - y[bus]) / sy)).sort((a, b) => a - b);
+  // The next painting is close enough for a few dozen buses to be in view. A small feeder, or no
+  // bus, gives the whole map.
+  function aimAt(bus) {
+    const [wide, high] = [whole.x, whole.y].map(([from, to]) => to - from);
+    const away = buses.map((k) => Math.hypot((x[k] - x[bus]) / wide, (y[k] - y[bus]) / high)).sort((a, b) => a - b);
     const reach = buses.length > 60 && away.slice(25).find((distance) => distance > 0);
-    const around = (name, at, size) => (reach ? [at - reach * size, at + reach * size] : [...whole[name]]);
-    Plotly.relayout(chart, { "xaxis.range": around("x", x[bus], sx), "yaxis.range": around("y", y[bus], sy) });
+    const around = (at, size) => [at - reach * size, at + reach * size];
+    ranges = reach ? { x: around(x[bus], wide), y: around(y[bus], high) } : whole;
   }
 
-  return { paint, zoomTo, atBuses, atSpans, buses, spans: drawn };
+  return { paint, aimAt, atBuses, atSpans, buses, spans: drawn };
 }

@@ -71,8 +71,6 @@ function drawProfile(pick) {
     // Reversed, so that the secondaries lie beneath the phases.
     shapes: [...phases.reverse().flatMap(({ shapes }) => shapes), ...limits.map((limit) => level(limit * chosen.scale))],
     xaxis: axis(nodes.measure, { range: [-0.02 * far, 1.02 * far], showgrid: false }),
-    yaxis: axis(`Voltage (${voltageUnit()})`, {
-      range: [low - pad, high + pad].map((pu) => pu * chosen.scale), uirevision: chosen.scale,
-    }),
+    yaxis: voltageAxis(low - pad, high + pad),
   });
 }

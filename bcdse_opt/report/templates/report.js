@@ -5,8 +5,8 @@ const map = data.map && feederMap(pick);
 
 function go(bus, time) {
   const snapshot = series?.labels.indexOf(time) ?? -1;
+  map?.aimAt(bus);
   choose({ bus, ...(snapshot < 0 ? {} : { frame: nearestFrame(snapshot) }) });
-  map?.zoomTo(bus);
 }
 
 function goAndScroll(bus) {
@@ -33,10 +33,10 @@ function choose(changes) {
   Object.assign(chosen, changes);
   if (map) paintMap(map);
   showDetails(go);
-  if (changed("frame", "bus", "phase", "scale")) drawProfile(pick);
-  if (changed("frame") && byId("loads")) drawLoads(goAndScroll);
+  if (changed("frame", "bus", "phase", "scale")) whenSeen("profile", () => drawProfile(pick));
+  if (changed("frame") && byId("loads")) whenSeen("loads", () => drawLoads(goAndScroll));
   if (series && changed("frame")) showTime(), moveCursor();
-  if (timeCharts.size && changed("bus", "phase", "scale")) drawVoltages(seek);
+  if (timeCharts.size && changed("bus", "phase", "scale")) whenSeen("voltages", () => drawVoltages(seek));
 }
 
 function offer(id, values, read = String) {

@@ -34,6 +34,13 @@ function worstVoltage(bus) {
 }
 
 const voltageUnit = () => (chosen.scale === 1 ? "pu" : "V on a 120 V base");
+
+// Not by `range`: a double click would go back to the first one, in the scale of that time.
+const voltageAxis = (low, high) => axis(`Voltage (${voltageUnit()})`, {
+  autorange: true, autorangeoptions: { minallowed: low * chosen.scale, maxallowed: high * chosen.scale },
+  uirevision: chosen.scale,
+});
+
 const scaled = (pu) => fixed(pu * chosen.scale, chosen.scale === 1 ? 4 : 2);
 const voltageText = (pu) => `${scaled(pu)} ${chosen.scale === 1 ? "pu" : "V"}`;
 
