@@ -7,6 +7,7 @@ from typing import Any
 from bcdse_opt.errors import EstimationError
 from bcdse_opt.inference.trust import BAD, series_trust
 from bcdse_opt.options import Options
+from bcdse_opt.report.warning_order import gist, importance
 from bcdse_opt.results.saving import FORMAT_VERSION
 from bcdse_opt.series.watch import Record, Watch, describe
 
@@ -37,7 +38,7 @@ class Tally:
             for stage, spent in entry["seconds"].items():
                 self._seconds[stage] = self._seconds.get(stage, 0.0) + spent
             self._warned += bool(entry["warnings"])
-            self._warnings.update(dict.fromkeys(entry["warnings"], 1))
+            self._warnings.update(dict.fromkeys(map(gist, entry["warnings"]), 1))
         if len(self._warnings) > MOST_COUNTED:
             self._warnings = Counter(dict(self._warnings.most_common(MOST_COUNTED // 2)))
 
@@ -74,7 +75,8 @@ class Tally:
 
     def _recurring(self) -> list[str]:
         solved = len(self._times) - self._failed
-        common = [(text, n) for text, n in self._warnings.most_common(MOST_SHOWN) if n > 1]
+        common = [(text, n) for text, n in self._warnings.most_common() if n > 1]
+        common = sorted(common, key=lambda pair: importance(pair[0]))[:MOST_SHOWN]
         lines = [text if n == solved else f"in {n:,} snapshots: {text}" for text, n in common]
         if len(self._warnings) > len(common):
             lines.append(
