@@ -9,13 +9,19 @@ nav:
   - index.md
   - tutorial.md
   - How to:
-      - meters.md
       - opendss.md
+      - pandapower.md
       - networks.md
+      - meters.md
+      - scada.md
+      - smart-meters.md
       - reports.md
+      - plots.md
+      - bad-data.md
       - series.md
       - calibration.md
       - powerflow.md
+      - simulation.md
       - decisions.md
       - state.md
       - editing.md

@@ -1,7 +1,7 @@
 """The samples of the manual run as printed.
 
 A page's Python samples share a namespace. They and its `bcdse` commands run in the page's order, in
-a temporary folder with copies of data/, models/ and docs/.
+a temporary folder with copies of data/, models/ and docs/. A block with `title="name"` is a file there.
 """
 
 import os
@@ -14,11 +14,15 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+import typer
 from shared_bytecode import share_bytecode
+
+from bcdse_opt.cli.app import app
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "models" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(r"^ *```(\w*)[^\n]*\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
+FILE = re.compile(r'^```\w* title="([\w.]+)"\n(.*?)^```', re.MULTILINE | re.DOTALL)
 ELSEWHERE = re.compile(r"\b(?:tcp|tls)://(?!127\.0\.0\.1\b|localhost\b)")
 
 
@@ -56,6 +60,8 @@ def test_the_samples_of_a_page_run(page, tmp_path, tmp_path_factory, monkeypatch
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     matplotlib.use("agg")
+    for name, content in FILE.findall(page.read_text(encoding="utf-8")):
+        Path(name).write_text(content, encoding="utf-8")
 
     namespace, ran = {"__name__": "__main__"}, 0
     for line, language, source in samples(page.read_text(encoding="utf-8")):
@@ -75,8 +81,34 @@ def test_the_samples_of_a_page_run(page, tmp_path, tmp_path_factory, monkeypatch
         pytest.skip("BCDSE_FEEDERS does not name the folder of public feeders")
 
 
+def anchors(text):
+    """Those that GitHub gives the headings."""
+    headings = re.findall(r"^#+ (.*)", FENCE.sub("", text), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_anchors_are_found():
+    page = "# Each reading's `status`\n```sh\n# a comment\n```\n## summary.json\n"
+    assert anchors(page) == {"each-readings-status", "summaryjson"}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
-def test_the_links_of_a_page_lead_to_files(page):
-    prose = FENCE.sub("", page.read_text(encoding="utf-8"))
-    targets = re.findall(r"\]\(([^)#:\s]+)(?:#[^)]*)?\)", prose)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_the_links_of_a_page_lead_to_files_and_headings(page):
+    prose, broken = FENCE.sub("", page.read_text(encoding="utf-8")), []
+    for link in re.findall(r"\]\(([^):\s]+)\)", prose):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        if not target.exists() or (anchor and anchor not in anchors(target.read_text("utf-8"))):
+            broken.append(link)
+    assert broken == []
+
+
+def test_the_page_of_the_command_has_every_command_and_flag():
+    page = (ROOT / "docs" / "command.md").read_text(encoding="utf-8")
+    named, missing = set(re.findall(r"--[\w-]+|bcdse \w+", page)), []
+    for name, command in typer.main.get_command(app).commands.items():
+        flags = [x for x in command.params if x.param_type_name == "option"]
+        for spellings in ([f"bcdse {name}"], *(x.opts + x.secondary_opts for x in flags)):
+            if named.isdisjoint(spellings):
+                missing.append(spellings[0])
+    assert missing == []
