@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, Literal, Never, ParamSpec, TypeVar
 
 import pandas as pd
 
-from bcdse_opt.collector import no_collection
 from bcdse_opt.errors import EstimationError, InputError
 from bcdse_opt.estimation.estimator import Estimator
 from bcdse_opt.io.feeders.any_format import read_network
@@ -18,6 +17,7 @@ from bcdse_opt.io.meters.any_format import load_table
 from bcdse_opt.network.network import Network
 from bcdse_opt.options import make_options
 from bcdse_opt.results.result import Result
+from bcdse_opt.solvers.small import one_off
 
 if TYPE_CHECKING:
     from pyomo.core.base.block import BlockData
@@ -107,8 +107,7 @@ def estimate(
     chosen = make_options(_options(locals(), "network", "meters"))
     network, table = read_network(network), load_table(meters)
     if table.snapshot is None:
-        with no_collection():
-            return Estimator(network, chosen).run(table)
+        return Estimator(network, chosen).run_once(table)
     from bcdse_opt.series import estimate_series
 
     return estimate_series(network, table, chosen)
@@ -145,7 +144,9 @@ def build_model(network: Any, meters: Any, **options: Any) -> ConcreteModel:
             f"{table.source} holds {len(table.times)} snapshots and a model is of one: select a "
             "time, use build_series_model, or give your edit to estimate(..., edit=function)"
         )
-    model = model_of(_context(Estimator(read_network(network), chosen), table, *table.times))
+    with one_off():
+        context = _context(Estimator(read_network(network), chosen), table, *table.times)
+    model = model_of(context)
     if chosen.edit is not None:
         chosen.edit(model)
     return model
@@ -214,7 +215,7 @@ def solve(
     for snapshot in (context.snapshot for context in contexts):
         own = replace(snapshot.structure.options, **given)
         opened.append(replace(snapshot, structure=replace(snapshot.structure, options=own)))
-    with WholeModel(model, chosen) as whole:
+    with WholeModel(model, chosen) as whole, one_off():
         if blocks[1:] or blocks[0] is not model:
             from bcdse_opt.series.coupled import solve_series
 

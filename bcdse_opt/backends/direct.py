@@ -13,10 +13,10 @@ from bcdse_opt.measurements.readings import METER
 from bcdse_opt.options import HUBER_K
 from bcdse_opt.problem.snapshot import Snapshot, Structure
 from bcdse_opt.solvers import hachtel
-from bcdse_opt.solvers.augmented import KIRCHHOFF, OTHER, READING, TYPICAL, Augmented, add_product
+from bcdse_opt.solvers.augmented import KIRCHHOFF, OTHER, READING, TYPICAL, Augmented, Product
 from bcdse_opt.solvers.covariance import Covariance
+from bcdse_opt.solvers.factor import Factor
 from bcdse_opt.solvers.hachtel import Bounds, Outcome, Point
-from bcdse_opt.solvers.ldl import Factor
 
 NO_CURVATURE = (np.zeros(0, int), np.zeros(0, int))
 
@@ -71,16 +71,17 @@ class DirectBackend:
         # A complex entry is four real ones, less those that are zero whatever the taps and banks.
         real, imaginary = np.flatnonzero(laws.value.real), np.flatnonzero(laws.value.imag)
         self._parts = real, imaginary
-        row, column = 2 * laws.row.astype(np.uint32), 2 * laws.column.astype(np.uint32)
+        row, column = 2 * laws.row.astype(np.int32), 2 * laws.column.astype(np.int32)
         rr, rc, ir, ic = row[real], column[real], row[imaginary], column[imaginary]
-        self._laws = (
+        pattern = (
             np.concatenate([rr, rr + 1, ir, ir + 1]),
             np.concatenate([rc, rc + 1, ic + 1, ic]),
         )
+        self._lawful = Product(*pattern, (self.first_reading, 2 * circuit.size))
         tapped = 2 * laws.row[: len(laws.tap), None] + np.arange(2)
         scaled = self._find_scaled()
         blocks = [
-            self._laws,
+            pattern,
             (tapped.ravel(), np.repeat(2 * (taps.first + laws.tap), 2)),
             (self.first_reading + self.quantities.pattern[0], self.quantities.pattern[1]),
             (self.first_across + self.across.pattern[0], self.across.pattern[1]),
@@ -101,7 +102,7 @@ class DirectBackend:
         preference[: self.first_reading] = OTHER
         preference[: 2 * len(circuit.nodes)] = KIRCHHOFF
         rows, columns = (
-            np.concatenate(part, dtype=np.uint32, casting="unsafe")
+            np.concatenate(part, dtype=np.int32, casting="unsafe")
             for part in zip(*blocks, strict=True)
         )
         self.augmented = Augmented(
@@ -205,7 +206,7 @@ class DirectBackend:
             self._set_laws(self._values, *self._scaled_parts)
             drops = total(self._drop, z * state[laws.column[self._scaled]], self._drop.max() + 1)
             jacobian[starts[4] :] = drops.view(float)
-        add_product(*self._laws, jacobian, x, rows)
+        rows[: self.first_reading] = self._lawful(jacobian, x)
 
         values, jacobian[starts[2] : starts[3]] = self.quantities.linearise(state)
         count = len(self.readings)

@@ -189,7 +189,7 @@ def _bases(covariance: Covariance, unknowns: Unknowns, rank: int) -> tuple[Float
     count = rank + SPARE_PROBES
     residuals, responses = np.zeros((count, len(used))), np.zeros((count, len(unknowns)))
     for k in range(count):
-        rhs = np.zeros(covariance.factor.pattern.size)
+        rhs = np.zeros(len(covariance.factor.scale))
         rhs[row] = sigma * rng.standard_normal(len(row))
         solved = covariance.factor.solve(rhs)
         residuals[k, used], responses[k] = -sigma * solved[row], unknowns.directions @ solved

@@ -36,7 +36,7 @@ class Unknowns:
 
     def __init__(self, point: Solution, covariance: Covariance) -> None:
         self._point, self._circuit = point, point.snapshot.circuit
-        self._builder = Builder(covariance.factor.pattern.size, covariance.first_law)
+        self._builder = Builder(len(covariance.factor.scale), covariance.first_law)
         self._by_state: list[tuple[Ints, Ints, np.ndarray]] = []
         self._by_size: list[tuple[Ints, Ints, np.ndarray]] = []
         readings, row = point.snapshot.structure.readings, covariance.row

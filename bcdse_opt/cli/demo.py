@@ -33,7 +33,7 @@ def demo(
         from bcdse_opt.studies.simulate.study import simulate
 
         check_folder(out)
-        shown("simulate (the first run also compiles some kernels)")
+        shown("simulate")
         network = demo_network()
         simulation = simulate(network, seed=SEED, trouble="capacitor")
         result = estimate(network, simulation.meters, solver="ipopt", progress=shown)

@@ -34,6 +34,7 @@ from bcdse_opt.results.result import Result
 from bcdse_opt.results.saving import FORMAT_VERSION
 from bcdse_opt.solvers.covariance import Covariance
 from bcdse_opt.solvers.iteration import Iteration, log_of
+from bcdse_opt.solvers.small import one_off
 from bcdse_opt.threads import one_thread
 
 if TYPE_CHECKING:
@@ -92,6 +93,11 @@ class Estimator:
                     backend, posed, found
                 )
         return self._finish(found, choose_taps)
+
+    def run_once(self, table: MeterTable) -> Result:
+        """`run`, where no further snapshot follows."""
+        with no_collection(), one_off():
+            return self.run(table)
 
     def explain(self, table: MeterTable, time: object = None) -> Found:
         """What is likeliest to be wrong, and the least-squares estimate with that mended."""

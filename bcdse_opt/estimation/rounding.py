@@ -135,6 +135,6 @@ def coupled_taps(
 
 def _tap_covariance(covariances: Sequence[Covariance]) -> Floats:
     columns, factor = np.concatenate([x.column[x.taps] for x in covariances]), covariances[0].factor
-    units = (np.eye(1, factor.pattern.size, k)[0] for k in columns)
+    units = (np.eye(1, len(factor.scale), k)[0] for k in columns)
     matrix = np.array([factor.solve(unit)[columns] for unit in units])
     return (matrix + matrix.T) / 2

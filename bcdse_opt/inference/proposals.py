@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from bcdse_opt.arrays import Bools, Floats, Ints
 from bcdse_opt.backends.solution import Backend, Solution
@@ -22,7 +23,7 @@ from bcdse_opt.network.changes import Change
 from bcdse_opt.network.network import Network
 from bcdse_opt.solvers.covariance import Covariance
 
-PROBES = 12
+PROBES = 16
 VAGUE = 10.0  # times the loads' sigmas: what is still refuted then, other meters refute
 REFUTED = 9.0  # three sigmas
 MOST_SHIFTS = 200
@@ -52,31 +53,27 @@ class Linearised:
         self.pool = Pool(hypotheses, self.moments)
 
     def multipliers(self, columns: Ints, amounts: Floats) -> Floats:
-        return (
-            self._g + self.columns @ self.response(columns, amounts) if amounts.any() else self._g
+        if not amounts.any():
+            return self._g
+        return self._g - self.columns @ self.covariance.factor.solve(
+            amounts @ self.columns[columns]
         )
-
-    def response(self, columns: Ints, amounts: Floats) -> Floats:
-        return self.covariance.factor.solve(-(amounts @ self.columns[columns]))
 
     def rough_variances(self, readings: Ints) -> Floats:
         """Exact for the readings' columns. The rest are sampled, from drawn errors."""
         covariance, variance = self.covariance, np.zeros(len(self._g))
-        rng, used = np.random.default_rng(0), covariance.row >= 0
-        for _ in range(PROBES * (len(readings) < len(variance))):
-            rhs = np.zeros(len(self._rhs))
-            rhs[covariance.row[used]] = covariance.sigma[used] * rng.choice([-1, 1], used.sum())
-            variance += np.square(self.columns @ covariance.factor.solve(rhs)) / PROBES
+        if len(readings) < len(variance):
+            used = np.flatnonzero(covariance.row >= 0)
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (PROBES, len(used)))
+            drawn = sparse.csr_array(signs) @ covariance.errors[used]
+            variance = np.square(covariance.factor.between(drawn, self.columns)).mean(axis=0)
         variance[readings] = covariance.redundancy
         return variance
 
     def moments(self, new: Ints, pooled: Ints) -> tuple[Floats, Floats]:
-        among, mine, G = self.columns[pooled], self.columns[new], np.zeros((len(new), len(pooled)))
-        for k in range(len(new)):
-            rhs, span = np.zeros(len(self._rhs)), slice(*mine.indptr[k : k + 2])
-            rhs[mine.indices[span]] = -mine.data[span]
-            G[k] = among @ self.covariance.factor.solve(rhs) if rhs.any() else 0
-        return self._g[new], G
+        return self._g[new], -self.covariance.factor.between(
+            self.columns[new], self.columns[pooled]
+        )
 
 
 def propose(
@@ -91,7 +88,7 @@ def propose(
 
     If `strict`, a flow meter is blamed only where other meters refute it, not nominal kW alone.
     """
-    builder = Builder(covariance.factor.pattern.size, covariance.first_law)
+    builder = Builder(len(covariance.factor.scale), covariance.first_law)
     readings = add_reading_faults(builder, backend.readings, point, covariance)
     switches, toggles = None, {}
     if records is not None:
@@ -141,15 +138,12 @@ def propose(
         ]
 
     def weighing() -> tuple[list[Weighed], Shifts]:
-        (weighed, others), amounts, shifts = (
-            weigh(pool, chosen, allowed),
-            pool.given(chosen).amounts,
-            [],
-        )
-        for p, other in sorted(others, key=lambda pair: -pair[0])[:MOST_SHIFTS]:
-            response = linear.response(pool.columns, pool.given(other).amounts - amounts)
-            shifts.append((p, np.r_[response, 0][covariance.column]))
-        return weighed, shifts
+        weighed, others = weigh(pool, chosen, allowed)
+        if not (others := sorted(others, key=lambda pair: -pair[0])[:MOST_SHIFTS]):
+            return weighed, []
+        changes = pool.given(chosen).amounts - np.array([pool.given(x).amounts for _, x in others])
+        shifts = covariance.responses(sparse.csr_array(changes) @ h.columns[pool.columns])
+        return weighed, [(p, shift) for (p, _), shift in zip(others, shifts, strict=True)]
 
     return Proposal(explanation(chosen), weighing, switchings)
 

@@ -94,7 +94,7 @@ def variances(forms: sparse.csr_array, covariance: Covariance, taps: TapEstimate
     if len(taps.rounded):
         spread = covariance.tap_covariance[np.ix_(taps.rounded, taps.rounded)]
         inverse = np.linalg.inv(spread + 1e-12 * np.eye(len(spread)))
-        with_taps = np.column_stack([forms @ covariance.tap_response(k) for k in taps.rounded])
+        with_taps = covariance.with_taps(forms, taps.rounded)
         slope = with_taps @ inverse
         variance = variance + ((slope @ taps.doubt - with_taps) * slope).sum(axis=1)
     return variance.clip(0)

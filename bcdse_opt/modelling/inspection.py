@@ -86,7 +86,7 @@ def covariance(
         parts = list(given) if isinstance(given, Iterable) else [given]
         labels = [str(x) for x in parts]
     factor, column = outcome.factor, {id(x): k for k, x in enumerate(outcome.variables)}
-    slopes = sparse.lil_array((len(parts), factor.pattern.size))
+    slopes = sparse.lil_array((len(parts), len(factor.scale)))
     for k, expression in enumerate(parts):
         at, numbers = _gradient(expression, column)
         slopes[k, at] = numbers

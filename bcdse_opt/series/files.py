@@ -8,7 +8,6 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-from bcdse_opt.collector import no_collection
 from bcdse_opt.errors import EstimationError, InputError
 from bcdse_opt.estimation.estimator import Estimator
 from bcdse_opt.io.feeders.any_format import read_network
@@ -100,8 +99,7 @@ def fulfil(request: Request, counter: Counter | None = None) -> Result | dict[st
 def _single(network: Network, table: MeterTable, options: Options) -> Result:
     with open_pool(options, 1) as pool:
         if pool is None:
-            with no_collection():
-                return Estimator(network, options).run(table)
+            return Estimator(network, options).run_once(table)
         call = (remote.run_snapshot, remote.pack_job(network, options), table)
         [(_, result)] = pool.map([(None, call)])
     if result is None:

@@ -52,7 +52,7 @@ def run_snapshot(job: bytes, table: MeterTable) -> Result:
     with _TURN:
         estimator = _estimator(job)
         estimator.backend = None
-        return replace(estimator.run(table), network=None)
+        return replace(estimator.run_once(table), network=None)
 
 
 @lru_cache(maxsize=2)

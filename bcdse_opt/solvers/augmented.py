@@ -6,13 +6,20 @@ curvature of an objective that is not written as readings; for the built-in prob
 
 from __future__ import annotations
 
+import weakref
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING
+
 import numpy as np
 from scipy import sparse
 
 from bcdse_opt.arrays import Bools, Floats, Ints
-from bcdse_opt.solvers import ldl
-from bcdse_opt.solvers.jit import jit
-from bcdse_opt.solvers.ldl.ordering import elimination_ranks
+from bcdse_opt.solvers import small
+from bcdse_opt.solvers.factor import Factor
+
+if TYPE_CHECKING:
+    from bcdse_opt.solvers.ldl import Pattern
 
 READING, KIRCHHOFF, OTHER = range(3)  # the order in which a bus's rows are tried as pivots
 TYPICAL = 1e-3  # per unit: about the doubt in a voltage or current, which scales the pivot tests
@@ -34,22 +41,19 @@ class Augmented:
         """
         self.variables, self.rows = map(len, groups)
         n, count = self.variables, len(jacobian[0])
-        diagonal = np.arange(n, n + self.rows)
-        rows = np.concatenate(
-            [jacobian[0], curvature[0], diagonal], dtype=np.uint32, casting="unsafe"
+        self.size = n + self.rows
+        diagonal = np.arange(n, self.size)
+        rows, columns = (
+            np.concatenate([jacobian[k], curvature[k], diagonal], dtype=np.int32, casting="unsafe")
+            for k in (0, 1)
         )
         rows[:count] += n
-        columns = np.concatenate(
-            [jacobian[1], curvature[1], diagonal], dtype=np.uint32, casting="unsafe"
-        )
-        preference = np.concatenate([np.full(n, OTHER + 1), row_preference])
-        self._entries = rows[:count], columns[:count]
-        group = np.concatenate(groups)
-        group[shared] = -1
-        ranks = elimination_ranks(rows, columns, group)
-        front = np.r_[ranks, len(ranks)][group]
-        _move_branches_forward(*self._entries, preference == KIRCHHOFF, front)
-        self.pattern = ldl.analyse(rows, columns, front, preference)
+        self._triangle, self._entries = (rows, columns), (rows[:count], columns[:count])
+        self._transposed = Product(columns[:count], rows[:count], (n, self.size))
+        self._preference = np.concatenate([np.full(n, OTHER + 1), row_preference])
+        self._group = np.concatenate(groups)
+        self._group[shared] = -1
+        self._last: Callable[[], Factor | None] = lambda: None  # for as long as it is in use
 
     def factor(
         self,
@@ -58,70 +62,59 @@ class Augmented:
         variance: Floats,
         scale: Floats,
         active: Bools,
-    ) -> ldl.Factor:
+    ) -> Factor:
         """A variable of zero `scale` is held, and a row that is not `active` is left out."""
         size = np.concatenate([scale, np.sqrt(variance)])
-        _largest_entries(*self._entries, jacobian, size)
+        with np.errstate(invalid="ignore"):
+            np.maximum.at(size, self._entries[0], np.abs(jacobian) * scale.take(self._entries[1]))
         rows = size[self.variables :]
         rows[:] = np.divide(active, rows, out=np.zeros(self.rows), where=rows > 0)
-        return ldl.Factor(self.pattern, np.concatenate([jacobian, curvature, -variance]), size)
+        values = np.concatenate([jacobian, curvature, -variance])
+        last = self._last()
+        if last and np.array_equal(size, last.scale) and np.array_equal(values, last.values):
+            return last
+        factor: Factor | None = None
+        if small.suits(self.size):
+            factor = small.factorise(*self._triangle, values, size)
+        if factor is None:
+            from bcdse_opt.solvers import ldl
 
-    def add_transposed_product(self, jacobian: Floats, vector: Floats, out: Floats) -> None:
-        """`out[variables] += J' vector[rows]`, both vectors being of the whole matrix's size."""
-        add_product(self._entries[1], self._entries[0], jacobian, vector, out)
+            factor = ldl.Multifrontal(self._pattern, values, size)
+        self._last = weakref.ref(factor)
+        return factor
 
-    def matrix(self, factor: ldl.Factor) -> sparse.csr_array:
+    def transposed_product(self, jacobian: Floats, vector: Floats) -> Floats:
+        """`J' vector[rows]`, the vector being of the whole matrix's size."""
+        return self._transposed(jacobian, vector)
+
+    def matrix(self, factor: Factor) -> sparse.csr_array:
         """The scaled matrix that was factorised, without what was held or left out."""
-        pattern, scale = self.pattern, factor.scale
-        values = factor.values * scale[pattern.rows] * scale[pattern.columns]
-        half = sparse.csr_array((values, (pattern.rows, pattern.columns)), (pattern.size,) * 2)
+        (rows, columns), scale = self._triangle, factor.scale
+        values = factor.values * scale[rows] * scale[columns]
+        half = sparse.csr_array((values, (rows, columns)), (self.size,) * 2)
         kept = np.flatnonzero(scale)
         whole = (half + half.T - sparse.diags_array(half.diagonal())).tocsr()[kept][:, kept]
         whole.eliminate_zeros()
         return whole
 
+    @cached_property
+    def _pattern(self) -> Pattern:
+        from bcdse_opt.solvers import ldl
+        from bcdse_opt.solvers.ldl.ordering import elimination_ranks, move_branches_forward
 
-@jit()
-def _move_branches_forward(rows: Ints, columns: Ints, is_kirchhoff: Bools, front: Ints) -> None:
-    """Put each line with whichever of its buses goes first, which in a mesh may be either.
-
-    Left behind, its current would widen every front in between, once for each parallel cable.
-    """
-    earliest, moved = front.copy(), False
-    for k in range(len(rows)):
-        if is_kirchhoff[rows[k]] and front[rows[k]] < earliest[columns[k]]:
-            earliest[columns[k]], moved = front[rows[k]], True
-    if not moved:
-        return
-    at_home = np.zeros(len(front), np.bool_)  # a coil is not, and stays with its core
-    for k in range(len(rows)):
-        if is_kirchhoff[rows[k]] and front[rows[k]] == front[columns[k]]:
-            at_home[columns[k]] = True
-    for k in range(len(rows)):
-        if (
-            at_home[columns[k]]
-            and front[columns[k]] == front[rows[k]]
-            and not is_kirchhoff[rows[k]]
-        ):
-            earliest[rows[k]] = min(earliest[rows[k]], earliest[columns[k]])
-    # A row follows only if it touches no third bus.
-    for k in range(len(rows)):
-        if front[columns[k]] != front[rows[k]] and front[columns[k]] != earliest[rows[k]]:
-            earliest[rows[k]] = front[rows[k]]
-    for k in range(len(rows)):
-        front[rows[k]] = earliest[rows[k]]
-        if at_home[columns[k]]:
-            front[columns[k]] = earliest[columns[k]]
+        rows, columns = (index.view(np.uint32) for index in self._triangle)
+        ranks, count = elimination_ranks(rows, columns, self._group), len(self._entries[0])
+        front = np.r_[ranks, len(ranks)][self._group]
+        move_branches_forward(rows[:count], columns[:count], self._preference == KIRCHHOFF, front)
+        return ldl.analyse(rows, columns, front, self._preference)
 
 
-@jit()
-def _largest_entries(rows: Ints, columns: Ints, values: Floats, size: Floats) -> None:
-    for k in range(len(rows)):
-        size[rows[k]] = max(size[rows[k]], abs(values[k]) * size[columns[k]])
+class Product:
+    """`A x`, for a matrix whose entries keep their places and change their values."""
 
+    def __init__(self, rows: Ints, columns: Ints, shape: tuple[int, int]) -> None:
+        self._matrix = sparse.coo_array((np.empty(len(rows)), (rows, columns)), shape)
 
-@jit()
-def add_product(rows: Ints, columns: Ints, values: Floats, x: Floats, out: Floats) -> None:
-    """`out += A x` for a matrix given by its entries."""
-    for k in range(len(rows)):
-        out[rows[k]] += values[k] * x[columns[k]]
+    def __call__(self, values: Floats, x: Floats) -> Floats:
+        self._matrix.data = values[: len(self._matrix.data)]
+        return np.atleast_1d(self._matrix @ x)

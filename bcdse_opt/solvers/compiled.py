@@ -16,8 +16,8 @@ from bcdse_opt.arrays import Bools, Floats, Ints, runs, total
 from bcdse_opt.errors import InputError, listing
 from bcdse_opt.solvers import hachtel
 from bcdse_opt.solvers.augmented import TYPICAL, Augmented
+from bcdse_opt.solvers.factor import Factor
 from bcdse_opt.solvers.hachtel import Bounds, Point
-from bcdse_opt.solvers.ldl import Factor
 from bcdse_opt.solvers.nlp import Nlp
 from bcdse_opt.solvers.program import Answer, Program
 

@@ -6,17 +6,20 @@ the covariance of their multipliers, from which the normalised residuals follow.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 
-from bcdse_opt.arrays import Bools, Floats, Ints
+from bcdse_opt.arrays import Bools, Floats, Ints, offsets
 from bcdse_opt.solvers.augmented import Augmented
-from bcdse_opt.solvers.ldl import Factor
+from bcdse_opt.solvers.factor import Factor
 
-MOST_KEPT = 64  # each is as long as the state
+# The search and the tables often ask this of one factor, through different solutions. The
+# snapshots of a series model share a factor too, so the rows are part of the key.
+_REDUNDANCIES: WeakKeyDictionary[Factor, dict[bytes, Floats]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,7 +33,6 @@ class Covariance:
     taps: Ints  # the real columns of the state that are taps
     rhs: Floats  # of a Gauss-Newton step from this point
     first_law: int | None = None  # where the circuit's laws begin, if they are as built
-    _responses: dict[int, Floats] = field(default_factory=dict)
 
     def variances(self, forms: sparse.csr_array) -> Floats:
         """The variance of each row's product with the real state."""
@@ -38,37 +40,44 @@ class Covariance:
 
     def state_response(self, form: Floats) -> Floats:
         """The covariance of the whole real state with `form @ state`."""
-        rhs = np.zeros(self.factor.pattern.size + 1)
+        rhs = np.zeros(len(self.factor.scale) + 1)
         rhs[self.column] = form
         return np.r_[self.factor.solve(rhs[:-1]), 0][self.column]
 
-    def tap_response(self, tap: int) -> Floats:
-        if tap in self._responses:
-            return self._responses[tap]
-        form = np.zeros(len(self.column))
-        form[self.taps[tap]] = 1
-        response = self.state_response(form)
-        if len(self._responses) < MOST_KEPT:
-            self._responses[tap] = response
-        return response
+    def responses(self, rhs: sparse.csr_array) -> Floats:
+        """The change in the real state for each row of right sides."""
+        return self.factor.between(rhs, self._states)
+
+    def with_taps(self, forms: sparse.csr_array, taps: Ints) -> Floats:
+        """The covariance of each row's product with the real state, and each of these taps."""
+        return self.factor.between(self._states[self.taps[taps]], self._in_matrix(forms)).T
 
     @cached_property
     def tap_covariance(self) -> Floats:
-        columns = [self.tap_response(k)[self.taps] for k in range(len(self.taps))]
-        matrix = np.array(columns).reshape(len(self.taps), len(self.taps))
+        taps = self._states[self.taps]
+        matrix = self.factor.between(taps, taps)
         return (matrix + matrix.T) / 2
 
     @cached_property
     def redundancy(self) -> Floats:
         """Each score's variance: 0 where nothing checks the reading, 1 where it adds nothing."""
-        used = np.flatnonzero(self.row >= 0)
-        shape = (len(self.row), self.factor.pattern.size)
-        forms = sparse.csr_array((self.sigma[used], (used, self.row[used])), shape=shape)
-        return np.maximum(-self.factor.inverse_forms(forms), 0)
+        known, key = _REDUNDANCIES.setdefault(self.factor, {}), self.row.tobytes()
+        if key not in known:
+            known[key] = np.maximum(-self.factor.inverse_forms(self.errors), 0)
+        return known[key]
+
+    @cached_property
+    def errors(self) -> sparse.csr_array:
+        """For each reading, the right side that an error of one sigma gives."""
+        return _picking(self.row, self.sigma, len(self.factor.scale))
+
+    @cached_property
+    def _states(self) -> sparse.csr_array:
+        return _picking(self.column, np.ones(len(self.column)), len(self.factor.scale))
 
     def score_response(self, weights: Floats | Bools) -> Floats:
         """The covariance of every score with this weighted sum of them."""
-        rhs, used = np.zeros(self.factor.pattern.size), self.row >= 0
+        rhs, used = np.zeros(len(self.factor.scale)), self.row >= 0
         rhs[self.row[used]] = -(self.sigma * weights)[used]
         return np.where(self.row >= 0, self.factor.solve(rhs)[self.row] * self.sigma, 0)
 
@@ -76,6 +85,12 @@ class Covariance:
         column = self.column[forms.indices]
         held = (column < 0) | (self.factor.scale[column] == 0)
         entries = (np.where(held, 0, forms.data), column.clip(0), forms.indptr.copy())
-        moved = sparse.csr_array(entries, shape=(forms.shape[0], self.factor.pattern.size))
+        moved = sparse.csr_array(entries, shape=(forms.shape[0], len(self.factor.scale)))
         moved.eliminate_zeros()
         return moved
+
+
+def _picking(unknown: Ints, weight: Floats, size: int) -> sparse.csr_array:
+    """A row for each unknown, which is empty for -1."""
+    there = unknown >= 0
+    return sparse.csr_array((weight[there], unknown[there], offsets(there)), (len(unknown), size))

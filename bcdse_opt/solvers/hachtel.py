@@ -15,8 +15,8 @@ import numpy as np
 
 from bcdse_opt.arrays import Bools, Floats, Ints
 from bcdse_opt.solvers.augmented import Augmented
+from bcdse_opt.solvers.factor import Factor
 from bcdse_opt.solvers.iteration import Iteration
-from bcdse_opt.solvers.ldl import Factor
 
 TOLERANCE = 1e-9  # per unit, on the error that is left
 NOISE = 1e-6  # a step this small that no longer shrinks is rounding error
@@ -200,8 +200,8 @@ class _Run:
 
     def _rhs(self, variance: Floats) -> Floats:
         """Minus the residual of the optimality conditions, with the true derivatives."""
-        rhs, point = np.zeros(len(self.z)), self.point
-        self.problem.augmented.add_transposed_product(point.jacobian, self.z, rhs)
+        rhs, point = np.empty(len(self.z)), self.point
+        rhs[: self.n] = self.problem.augmented.transposed_product(point.jacobian, self.z)
         if point.gradient is not None:
             rhs[: self.n] += point.gradient
         rhs[self.n :] = point.rows - variance * self.multipliers

@@ -12,6 +12,8 @@ import pytest
 from nbclient import NotebookClient
 from shared_bytecode import share_bytecode
 
+from bcdse_opt.solvers.jit import NOTICE
+
 ROOT = Path(__file__).parents[2]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
@@ -71,5 +73,5 @@ def test_it_runs_with_no_warning(path, tmp_path, tmp_path_factory, monkeypatch):
 
     outputs = [output for cell in code_cells(notebook) for output in cell.outputs]
     said = [output.text for output in outputs if output.get("name") == "stderr"]
-    assert [text for text in said if "font cache" not in text] == []
+    assert [text for text in said if "font cache" not in text and NOTICE not in text] == []
     assert forms(notebook) == stored, "run notebooks/refresh.py"

@@ -10,7 +10,7 @@ from bcdse_opt import devices
 from bcdse_opt.estimation.estimator import Estimator
 from bcdse_opt.io.meters.any_format import load_table
 from bcdse_opt.options import Options
-from bcdse_opt.solvers import ldl
+from bcdse_opt.solvers import ldl, small
 from bcdse_opt.solvers.ldl.ordering import elimination_ranks
 
 
@@ -23,18 +23,31 @@ def saddle_point(rng, variables=60, rows=45):
     return np.block([[curvature, jacobian.T], [jacobian, -np.diag(variance)]])
 
 
-def factor(matrix, rng, groups=25):
+def factor(matrix, rng, groups=25, held=()):
     upper = sparse.coo_array(np.triu(matrix))
     size = len(matrix)
     rows, columns = upper.row.astype(np.uint32), upper.col.astype(np.uint32)
     group = rng.integers(0, groups, size)
     front = elimination_ranks(rows, columns, group)[group]
     pattern = ldl.analyse(rows, columns, front, rng.integers(0, 3, size))
-    return ldl.Factor(pattern, upper.data, 10.0 ** rng.uniform(-1, 1, size))
+    return ldl.Multifrontal(pattern, upper.data, scales(size, rng, held))
 
 
+def small_factor(matrix, rng, groups=None, held=()):
+    upper = sparse.coo_array(np.triu(matrix))
+    return small.factorise(upper.row, upper.col, upper.data, scales(len(matrix), rng, held))
+
+
+def scales(size, rng, held):
+    return 10.0 ** rng.uniform(-1, 1, size) * ~np.isin(np.arange(size), held)
+
+
+each_kind = pytest.mark.parametrize("factor", [factor, small_factor])
+
+
+@each_kind
 @pytest.mark.parametrize("seed", range(12))
-def test_solves_and_inverse_forms_equal_the_dense_inverse(seed):
+def test_solves_and_inverse_forms_equal_the_dense_inverse(seed, factor):
     rng = np.random.default_rng(seed)
     matrix = saddle_point(rng)
     factored, inverse = factor(matrix, rng, groups=1 + 9 * seed), np.linalg.inv(matrix)
@@ -47,6 +60,30 @@ def test_solves_and_inverse_forms_equal_the_dense_inverse(seed):
     expected = np.einsum("ij,jk,ik->i", forms, inverse, forms)
     found = factored.inverse_forms(sparse.csr_array(forms))
     np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-6)
+
+
+@each_kind
+@pytest.mark.parametrize("seed", range(6))
+def test_blocks_of_the_inverse_equal_the_dense_ones_without_what_is_held(seed, factor):
+    rng = np.random.default_rng(seed)
+    matrix = saddle_point(rng)
+    held = 60 + rng.choice(45, 2 * seed, replace=False)
+    kept = np.setdiff1d(np.arange(len(matrix)), held)
+    inverse = np.zeros_like(matrix)
+    inverse[np.ix_(kept, kept)] = np.linalg.inv(matrix[np.ix_(kept, kept)])
+    factored = factor(matrix, rng, groups=1 + 9 * seed, held=held)
+    for count, density in ((1, 0.02), (19, 0.02), (9, 0.5)):
+        left, right = (
+            sparse.random_array((rows, len(matrix)), density=density, rng=rng, format="csr")
+            for rows in (count, 7)
+        )
+        expected = left @ inverse @ right.T
+        np.testing.assert_allclose(factored.between(left, right), expected, rtol=1e-6, atol=1e-6)
+
+
+def test_scipy_leaves_a_singular_matrix_to_the_factorisation_that_can_explain_it():
+    matrix = np.array([[0, 0, 1], [0, 0, 1], [1, 1, -1.0]])
+    assert small_factor(matrix, np.random.default_rng(0)) is None
 
 
 def test_a_singular_matrix_gives_its_null_direction():

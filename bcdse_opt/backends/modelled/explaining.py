@@ -8,7 +8,7 @@ from pyomo.core.expr.visitor import identify_variables
 from bcdse_opt.arrays import Bools, Floats, total
 from bcdse_opt.errors import listing
 from bcdse_opt.solvers.compiled import CompiledProblem
-from bcdse_opt.solvers.ldl import Factor
+from bcdse_opt.solvers.factor import Factor
 from bcdse_opt.solvers.nlp import Nlp
 from bcdse_opt.solvers.program import Answer, Program
 

@@ -15,7 +15,7 @@ from bcdse_opt.backends.modelled import explaining
 from bcdse_opt.backends.modelled.likelihood import Goal
 from bcdse_opt.errors import InputError
 from bcdse_opt.problem.snapshot import Snapshot
-from bcdse_opt.solvers.ldl import Factor
+from bcdse_opt.solvers.factor import Factor
 from bcdse_opt.solvers.nlp import Evaluated
 from bcdse_opt.solvers.program import Answer, Program
 

@@ -26,8 +26,8 @@ from bcdse_opt.priors.factors import LINE, LINE_TYPE
 from bcdse_opt.problem.snapshot import Snapshot
 from bcdse_opt.solvers import ipopt
 from bcdse_opt.solvers.compiled import CompiledProblem
+from bcdse_opt.solvers.factor import Factor
 from bcdse_opt.solvers.iteration import log_of
-from bcdse_opt.solvers.ldl import Factor
 from bcdse_opt.solvers.nlp import Nlp
 from bcdse_opt.solvers.program import Answer, Program
 

@@ -17,20 +17,20 @@ from bcdse_opt.arrays import Floats, Ints
 from bcdse_opt.solvers.ldl import kernels
 
 PIVOT_THRESHOLD = 1e-4
+FEW_FORMS = 32  # for which solves are quicker than the selected inverse
 
 
 @dataclass(frozen=True)
 class Pattern:
     """The analysed positions of a matrix's entries. Repeated positions add up."""
 
-    rows: Ints  # one triangle, either one
-    columns: Ints
     position: Ints  # of each unknown in the elimination order
     starts: Ints  # first position of each front
     entry_starts: Ints  # the entries, sorted by the front that assembles them
     entry_source: Ints
     entry_low: Ints
     entry_high: Ints
+    room: Ints  # what the factorisations so far have needed, since growing an array is slow
 
     @property
     def size(self) -> int:
@@ -38,14 +38,14 @@ class Pattern:
 
 
 def analyse(rows: Ints, columns: Ints, front: Ints, preference: Ints) -> Pattern:
-    """Order the unknowns by their front, and within a front by rising `preference`."""
+    """From one triangle. The unknowns go by their front, and within it by rising `preference`."""
     position, starts = kernels.positions(front, preference)
     entries = kernels.sort_entries(rows, columns, position, front, len(starts) - 1)
-    return Pattern(rows, columns, position, starts, *entries)
+    return Pattern(position, starts, *entries, len(front) * np.array([12, 1, 3]))
 
 
-class Factor:
-    """The factors of `diag(scale) A diag(scale)`, presented as those of A."""
+class Multifrontal:
+    """A `Factor` of any size, singular or not."""
 
     def __init__(self, pattern: Pattern, values: Floats, scale: Floats) -> None:
         self.pattern, self.values, self.scale = pattern, values, scale
@@ -60,44 +60,51 @@ class Factor:
             values,
             self._scale,
             PIVOT_THRESHOLD,
+            pattern.room,
         )
 
     @property
     def nonzeros(self) -> int:
-        """The number of stored entries below the diagonal."""
         pairs, _, starts, *_ = self._pivots
         return int(np.diff(starts) @ (1 + (pairs[:, 0] != pairs[:, 1])))
 
     def null_pivots(self) -> Ints:
-        """The unknowns of nonzero scale that had no pivot. Solves leave them at zero."""
         pairs, inverses, *_ = self._pivots
         null = np.zeros(self.pattern.size, bool)
         null[pairs[np.abs(inverses) @ np.ones(3) == 0, 0]] = True
         return np.flatnonzero(null[self.pattern.position] & (self.scale > 0))
 
     def null_vector(self, unknown: int) -> Floats:
-        """The scaled direction that A does not see, for one of `null_pivots`."""
         x = np.zeros(self.pattern.size)
         x[self.pattern.position[unknown]] = 1.0
         kernels.back_substitute(x, *self._pivots)
         return x[self.pattern.position]
 
     def solve(self, b: Floats) -> Floats:
-        """The x of A x = b."""
         return kernels.solve(b, self.pattern.position, self._scale, *self._pivots)
 
-    def inverse_forms(self, forms: sparse.csr_array) -> Floats:
-        """g' inv(A) g for each row g, by Takahashi's recurrence where one front holds all of g."""
-        at = self.pattern.position[forms.indices]
-        result = kernels.inverse_forms(
-            forms.indptr.astype(np.int64),
-            at,
-            forms.data * self._scale[at],
-            self.pattern.starts,
-            *self._fronts,
-            *self._pivots,
+    def between(self, left: sparse.csr_array, right: sparse.csr_array) -> Floats:
+        result = np.empty((left.shape[0], right.shape[0]))
+        kernels.between(
+            self._ordered(left), self._ordered(right), self.pattern.size, self._pivots, result
         )
-        for row in np.flatnonzero(np.isnan(result)):
-            g = forms[[row]].toarray()[0]
-            result[row] = g @ self.solve(g)
         return result
+
+    def inverse_forms(self, forms: sparse.csr_array) -> Floats:
+        """By Takahashi's recurrence where there are many, and one front holds all of a row."""
+        result = np.full(forms.shape[0], np.nan)
+        if len(result) > FEW_FORMS:
+            tree = self.pattern.starts, *self._fronts, *self._pivots
+            result = kernels.inverse_forms(*self._ordered(forms), *tree)
+        left = np.flatnonzero(np.isnan(result))
+        for first in range(0, len(left), FEW_FORMS):
+            some = forms[rows := left[first : first + FEW_FORMS]]
+            result[rows] = self.between(some, some).diagonal()
+        return result
+
+    def _ordered(self, rows: sparse.csr_array) -> tuple[Ints, Ints, Floats]:
+        """The starts, unknowns and scaled values of the rows, without what takes no part."""
+        scale = self.scale[rows.indices]
+        kept = np.flatnonzero(scale)
+        starts = np.searchsorted(kept, rows.indptr).astype(np.int64)
+        return starts, self.pattern.position[rows.indices[kept]], (rows.data * scale)[kept]

@@ -14,7 +14,10 @@ from bcdse_opt.arrays import Floats, Ints
 from bcdse_opt.solvers.jit import jit
 
 NULL = 1e-15  # a column no larger than this, in a matrix scaled to 1, is rounding error
+LANES = 8  # right sides that are solved together, by vector instructions
+ZERO = (0.0,) * LANES
 CROWDED = 64  # entries in a column
+RUN = 8  # entries, from which vector instructions pay
 kernel = jit(fastmath={"contract", "reassoc", "nsz"}, error_model="numpy")
 
 
@@ -76,15 +79,17 @@ def factorise(
     values: Floats,
     scale: Floats,
     threshold: float,
+    room: Ints,
 ) -> tuple[Any, Any]:
+    """`room` is the length to give the arrays that grow. It is updated for the next time."""
     size, fronts = len(scale), len(starts) - 1
     pairs, inverses = np.empty((size, 2), np.uint32), np.empty((size, 3))
     column_starts = np.zeros(size + 1, np.int64)
-    below, l_values = np.empty(12 * size, np.uint32), np.empty(24 * size)
+    below, l_values = np.empty(room[0], np.uint32), np.empty(2 * room[0])
     pivot_starts = np.zeros(fronts + 1, np.int64)
     # What each front passes to its parent: the unknowns, and their dense Schur complement.
     rest_starts, block_starts = np.zeros(fronts + 1, np.int64), np.zeros(fronts + 1, np.int64)
-    rest, blocks = np.empty(size, np.uint32), np.empty(3 * size)
+    rest, blocks = np.empty(room[1], np.uint32), np.empty(room[2])
     child, sibling = np.full(fronts, -1, np.int64), np.full(fronts, -1, np.int64)
     front_of = np.empty(size, np.int64)
     for f in range(fronts):
@@ -99,7 +104,7 @@ def factorise(
         n, end = 0, starts[f + 1]
         for i in range(starts[f], end):
             members[n], seen[i] = i, f
-            n += 1
+            n += scale[i] != 0.0  # what is held or left out takes no part
         own = n
         for boundary in range(2):
             c = child[f]
@@ -112,7 +117,7 @@ def factorise(
             if not boundary:
                 own = n
         for k in range(entry_starts[f], entry_starts[f + 1]):
-            if seen[high[k]] != f:
+            if seen[high[k]] != f and scale[low[k]] * scale[high[k]] != 0.0:
                 members[n], seen[high[k]] = high[k], f
                 n += 1
         for k in range(n):
@@ -122,8 +127,9 @@ def factorise(
         work[: n * n] = 0.0
         dense = work[: n * n].reshape(n, n)
         for k in range(entry_starts[f], entry_starts[f + 1]):
-            value = values[source[k]] * scale[low[k]] * scale[high[k]]
-            dense[local[low[k]], local[high[k]]] += value
+            weight = scale[low[k]] * scale[high[k]]
+            if weight != 0.0:
+                dense[local[low[k]], local[high[k]]] += weight * values[source[k]]
         c = child[f]
         while c >= 0:
             at = block_starts[c]
@@ -136,6 +142,7 @@ def factorise(
             c = sibling[c]
 
         count = pivot_starts[f]
+        room[0] = max(room[0], column_starts[count] + own * n)
         below = _with_room(below, column_starts[count] + own * n)
         l_values = _with_room(l_values, 2 * len(below))
         pivots = (pairs, inverses, column_starts, below, l_values)
@@ -150,6 +157,8 @@ def factorise(
                 kept += 1
                 if k >= own:
                     parent = min(parent, front_of[members[k]])
+        room[1] = max(room[1], rest_starts[f] + kept)
+        room[2] = max(room[2], block_starts[f] + kept * kept)
         rest = _with_room(rest, rest_starts[f] + kept)
         blocks = _with_room(blocks, block_starts[f] + kept * kept)
         at = block_starts[f]
@@ -254,8 +263,14 @@ def _eliminate(
                 a, b = d_pp * first[k] + d_pq * second[k], d_pq * first[k] + d_qq * second[k]
                 below[at], l_values[at + at], l_values[at + at + np.uint64(1)] = members[i], a, b
                 at += np.uint64(1)
-                for m in range(k, filled):
-                    dense[i, hits[m]] -= a * first[m] + b * second[m]
+                gap = hits[filled - one] - (filled - one)
+                if filled - k >= RUN and i == k + gap:  # the rest are side by side
+                    row = dense[i, gap:]
+                    for m in range(k, filled):
+                        row[m] -= a * first[m] + b * second[m]
+                else:
+                    for m in range(k, filled):
+                        dense[i, hits[m]] -= a * first[m] + b * second[m]
                 # An eliminated unknown leaves zeros behind, so later scans need no flags.
                 dense[min(i, p), max(i, p)] = dense[min(i, q), max(i, q)] = 0.0
             pairs[count, 0], pairs[count, 1] = members[p], members[q]
@@ -306,6 +321,81 @@ def solve(
     for i in range(len(rhs)):
         result[i] = x[position[i]] * scale[position[i]]
     return result
+
+
+# The lanes are tuples, which stay in registers: with slices, each store might alter any load.
+@njit
+def _load(x: Floats, i: Any) -> Any:
+    return x[i, 0], x[i, 1], x[i, 2], x[i, 3], x[i, 4], x[i, 5], x[i, 6], x[i, 7]
+
+
+@njit
+def _store(x: Floats, i: Any, y: Any) -> None:
+    x[i, 0], x[i, 1], x[i, 2], x[i, 3], x[i, 4], x[i, 5], x[i, 6], x[i, 7] = y
+
+
+@njit(fastmath={"contract"})
+def _less(y: Any, c: float, x: Any) -> Any:
+    low = y[0] - c * x[0], y[1] - c * x[1], y[2] - c * x[2], y[3] - c * x[3]
+    return low + (y[4] - c * x[4], y[5] - c * x[5], y[6] - c * x[6], y[7] - c * x[7])  # noqa: RUF005
+
+
+@kernel
+def _reach(unknowns: Ints, size: int, pivots: Any) -> Ints:
+    """The pivots on the way from these unknowns to the root, in order."""
+    pairs, _, column_starts, below, _ = pivots
+    marked, found, count = np.zeros(size, np.bool_), np.empty(len(pairs), np.uint32), 0
+    for i in unknowns:
+        marked[i] = True
+    for k in range(len(pairs)):
+        if marked[pairs[k, 0]] or marked[pairs[k, 1]]:
+            found[count] = k
+            count += 1
+            for at in range(np.uint64(column_starts[k]), np.uint64(column_starts[k + 1])):
+                marked[below[at]] = True
+    return found[:count]
+
+
+@kernel
+def between(left: Any, right: Any, size: int, pivots: Any, result: Floats) -> None:
+    """Each side is the starts, unknowns and values of sparse rows. Only their reach is solved."""
+    (starts, unknowns, values), (right_starts, right_unknowns, right_values) = left, right
+    pairs, inverses, column_starts, below, l_values = pivots
+    x, wanted = np.zeros((size, LANES)), _reach(right_unknowns, size, pivots)
+    for first in range(0, len(result), LANES):
+        last = min(first + LANES, len(result))
+        for row in range(first, last):
+            for m in range(starts[row], starts[row + 1]):
+                x[unknowns[m], row - first] += values[m]
+        touched = _reach(unknowns[starts[first] : starts[last]], size, pivots)
+        for k in touched:
+            p, q = pairs[k, 0], pairs[k, 1]
+            a, b = _load(x, p), _load(x, q)
+            for at in range(np.uint64(column_starts[k]), np.uint64(column_starts[k + 1])):
+                y = _less(_load(x, below[at]), l_values[at + at], a)
+                _store(x, below[at], _less(y, l_values[at + at + np.uint64(1)], b))
+            for j in range(LANES):
+                x[q, j] = inverses[k, 1] * a[j] + inverses[k, 2] * b[j]
+                x[p, j] = inverses[k, 0] * a[j] + inverses[k, 1] * b[j]
+        for m in range(len(wanted) - 1, -1, -1):
+            k = wanted[m]
+            a, b = _load(x, pairs[k, 0]), _load(x, pairs[k, 1])
+            for at in range(np.uint64(column_starts[k]), np.uint64(column_starts[k + 1])):
+                y = _load(x, below[at])
+                a = _less(a, l_values[at + at], y)
+                b = _less(b, l_values[at + at + np.uint64(1)], y)
+            _store(x, pairs[k, 1], b)
+            _store(x, pairs[k, 0], a)
+        for column in range(len(right_starts) - 1):
+            y = ZERO
+            for m in range(right_starts[column], right_starts[column + 1]):
+                y = _less(y, -right_values[m], _load(x, right_unknowns[m]))
+            for row in range(first, last):
+                result[row, column] = y[row - first]
+        for used in (touched, wanted):
+            for k in used:
+                _store(x, pairs[k, 0], ZERO)
+                _store(x, pairs[k, 1], ZERO)
 
 
 @kernel

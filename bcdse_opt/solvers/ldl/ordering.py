@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from bcdse_opt.arrays import Ints
+from bcdse_opt.arrays import Bools, Ints
 from bcdse_opt.solvers.jit import jit
 
 
@@ -59,3 +59,36 @@ def _strip_leaves(starts: Ints, neighbours: Ints) -> Ints:
                     degree[parent] -= 1
             group = parent
     return rank
+
+
+@jit()
+def move_branches_forward(rows: Ints, columns: Ints, is_kirchhoff: Bools, front: Ints) -> None:
+    """Put each line with whichever of its buses goes first, which in a mesh may be either.
+
+    Left behind, its current would widen every front in between, once for each parallel cable.
+    """
+    earliest, moved = front.copy(), False
+    for k in range(len(rows)):
+        if is_kirchhoff[rows[k]] and front[rows[k]] < earliest[columns[k]]:
+            earliest[columns[k]], moved = front[rows[k]], True
+    if not moved:
+        return
+    at_home = np.zeros(len(front), np.bool_)  # a coil is not, and stays with its core
+    for k in range(len(rows)):
+        if is_kirchhoff[rows[k]] and front[rows[k]] == front[columns[k]]:
+            at_home[columns[k]] = True
+    for k in range(len(rows)):
+        if (
+            at_home[columns[k]]
+            and front[columns[k]] == front[rows[k]]
+            and not is_kirchhoff[rows[k]]
+        ):
+            earliest[rows[k]] = min(earliest[rows[k]], earliest[columns[k]])
+    # A row follows only if it touches no third bus.
+    for k in range(len(rows)):
+        if front[columns[k]] != front[rows[k]] and front[columns[k]] != earliest[rows[k]]:
+            earliest[rows[k]] = front[rows[k]]
+    for k in range(len(rows)):
+        front[rows[k]] = earliest[rows[k]]
+        if at_home[columns[k]]:
+            front[columns[k]] = earliest[columns[k]]

@@ -67,7 +67,7 @@ class Gaussian:
         scale = np.r_[np.full(size, TYPICAL), np.ones(loads)]
         factor = augmented.factor(laws.data, np.ones(loads), np.zeros(size), scale, group >= 0)
         forms = forms[:, :size]
-        shape = (forms.shape[0], factor.pattern.size)
+        shape = (forms.shape[0], len(factor.scale))
         return factor.inverse_forms(
             sparse.csr_array((forms.data, forms.indices, forms.indptr), shape)
         )

@@ -42,7 +42,7 @@ class Start:
         """An error of the real state: the estimate's response to fresh errors of its readings."""
         if (known := self.covariance) is None:
             return np.zeros(2 * self.circuit.size)
-        rhs, used = np.zeros(known.factor.pattern.size), known.row >= 0
+        rhs, used = np.zeros(len(known.factor.scale)), known.row >= 0
         rhs[known.row[used]] = random.normal(0, known.sigma[used])
         return np.r_[known.factor.solve(rhs), 0][known.column]
 
