@@ -93,4 +93,5 @@ class Covariance:
 def _picking(unknown: Ints, weight: Floats, size: int) -> sparse.csr_array:
     """A row for each unknown, which is empty for -1."""
     there = unknown >= 0
-    return sparse.csr_array((weight[there], unknown[there], offsets(there)), (len(unknown), size))
+    starts = offsets(there.astype(np.int64))
+    return sparse.csr_array((weight[there], unknown[there], starts), (len(unknown), size))

@@ -40,8 +40,8 @@ class Pattern:
 def analyse(rows: Ints, columns: Ints, front: Ints, preference: Ints) -> Pattern:
     """From one triangle. The unknowns go by their front, and within it by rising `preference`."""
     position, starts = kernels.positions(front, preference)
-    entries = kernels.sort_entries(rows, columns, position, front, len(starts) - 1)
-    return Pattern(position, starts, *entries, len(front) * np.array([12, 1, 3]))
+    first, source, low, high = kernels.sort_entries(rows, columns, position, front, len(starts) - 1)
+    return Pattern(position, starts, first, source, low, high, len(front) * np.array([12, 1, 3]))
 
 
 class Multifrontal:
