@@ -1,7 +1,8 @@
 """The samples of the manual run as printed.
 
 A page's Python samples share a namespace. They and its `bcdse` commands run in the page's order, in
-a temporary folder with copies of data/, models/ and docs/. A block with `title="name"` is a file there.
+a temporary folder with copies of data/, models/ and docs/. A block with `title="name"` is a file
+there.
 """
 
 import os
