@@ -75,7 +75,7 @@ class Augmented:
             return last
         factor: Factor | None = None
         if small.suits(self.size):
-            factor = small.factorise(*self._triangle, values, size)
+            factor = small.factorise(*self._triangle, values, size, self.variables)
         if factor is None:
             from bcdse_opt.solvers import ldl
 

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from bcdse_opt.arrays import Floats, Ints
 
 LEAST_PIVOT = 1e-9  # in a matrix scaled to 1
+SHIFT = 1e-15  # on the diagonal: just above rounding error
 MOST_UNKNOWNS = 700  # up to here the compiled kernels are hardly quicker
 MOST_UNKNOWNS_ONCE = 2500  # up to here they save under a second of one estimate
 
@@ -34,16 +35,20 @@ def suits(unknowns: int) -> bool:
     return unknowns <= _most.get()
 
 
-def factorise(rows: Ints, columns: Ints, values: Floats, scale: Floats) -> SmallFactor | None:
+def factorise(
+    rows: Ints, columns: Ints, values: Floats, scale: Floats, variables: int
+) -> SmallFactor | None:
     """From one triangle. None if the matrix may be singular, since SuperLU cannot say where."""
-    scaled, held = values * scale[rows] * scale[columns], np.flatnonzero(scale == 0)
+    scaled, every = values * scale[rows] * scale[columns], np.arange(len(scale))
     if not np.isfinite(scaled).all():
         return None
     own = np.flatnonzero(scaled)
     mirrored = own[rows[own] != columns[own]]
-    entries = np.concatenate([scaled[own], scaled[mirrored], np.ones(len(held))])
-    i = np.concatenate([rows[own], columns[mirrored], held])
-    j = np.concatenate([columns[own], rows[mirrored], held])
+    # A pivot of exactly zero can crash SuperLU. With these signs the matrix has none.
+    diagonal = np.where(scale == 0, 1, np.where(every < variables, SHIFT, -SHIFT))
+    entries = np.concatenate([scaled[own], scaled[mirrored], diagonal])
+    i = np.concatenate([rows[own], columns[mirrored], every])
+    j = np.concatenate([columns[own], rows[mirrored], every])
     try:
         lu = splu(sparse.csc_array((entries, (i, j)), (len(scale),) * 2), relax=1, panel_size=1)
     except RuntimeError:

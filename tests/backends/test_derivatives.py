@@ -82,8 +82,8 @@ def test_the_direct_problem(case, seed):
         rng.normal(size=len(start)) * free,
     )
     values = backend.evaluate(x).jacobian.copy()
-    pattern, n = backend.augmented.pattern, len(x)
-    places = pattern.rows[: len(values)] - n, pattern.columns[: len(values)]
+    (row, column), n = backend.augmented._entries, len(x)
+    places = row - n, column
     rows = np.flatnonzero(backend.active[: backend.first_across])
     jacobian = sparse.csr_array((values, places), (len(backend.active), n))[rows]
     assert_rows_agree(

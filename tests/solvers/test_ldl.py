@@ -35,7 +35,8 @@ def factor(matrix, rng, groups=25, held=()):
 
 def small_factor(matrix, rng, groups=None, held=()):
     upper = sparse.coo_array(np.triu(matrix))
-    return small.factorise(upper.row, upper.col, upper.data, scales(len(matrix), rng, held))
+    variables = np.count_nonzero(np.diag(matrix) >= 0)
+    return small.factorise(*upper.coords, upper.data, scales(len(matrix), rng, held), variables)
 
 
 def scales(size, rng, held):
@@ -84,6 +85,15 @@ def test_blocks_of_the_inverse_equal_the_dense_ones_without_what_is_held(seed, f
 def test_scipy_leaves_a_singular_matrix_to_the_factorisation_that_can_explain_it():
     matrix = np.array([[0, 0, 1], [0, 0, 1], [1, 1, -1.0]])
     assert small_factor(matrix, np.random.default_rng(0)) is None
+
+
+def test_scipy_survives_matrices_that_are_exactly_singular():
+    rng = np.random.default_rng(1)
+    for variables in rng.integers(20, 120, 300):
+        rows = rng.integers(5, variables)
+        i, j = rng.integers(0, variables, 3 * rows), variables + rng.integers(0, rows, 3 * rows)
+        values, scale = rng.choice([-1.0, 1.0], len(i)), np.ones(variables + rows)
+        assert small.factorise(i, j, values, scale, variables) is None
 
 
 def test_a_singular_matrix_gives_its_null_direction():
