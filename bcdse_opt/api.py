@@ -222,7 +222,7 @@ def solve(
             return solve_series(whole, opened)
         network, found = contexts[0].origin
         estimator = Estimator(network, chosen)
-        result = estimator.finish_edited(ModelBackend(whole), opened[0], found)
+        result = estimator.finish_edited(ModelBackend(whole), opened[0], found).result()
         assert estimator.final is not None
         whole.store(attempt_of(estimator.final))
         whole.rows[0].note(result.residuals["status"])

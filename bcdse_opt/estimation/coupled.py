@@ -20,7 +20,7 @@ from bcdse_opt.inference.fitting import applied
 from bcdse_opt.inference.search import Found
 from bcdse_opt.inference.whole_taps import TapEstimate, continuous_taps
 from bcdse_opt.problem.snapshot import Snapshot
-from bcdse_opt.results.result import Result
+from bcdse_opt.results.draft import Draft
 from bcdse_opt.solvers.covariance import Covariance
 
 MOST_VISITS = 2  # to one snapshot: a fault in another may have misled the first
@@ -28,7 +28,7 @@ MOST_VISITS = 2  # to one snapshot: a fault in another may have misled the first
 
 @dataclass(frozen=True)
 class Coupled:
-    results: list[Result]  # each with its snapshot's share of these two
+    results: list[Draft]  # each with its snapshot's share of these two
     objective: float
     degrees_of_freedom: int
     remarks: list[str]
@@ -75,7 +75,7 @@ def solve_coupled(whole: WholeModel, opened: Sequence[Snapshot], names: Sequence
         own = replace(solutions[k], objective=share, degrees_of_freedom=int(freedom[k]))
         solved = Solved(found[k], own, None if untested else covariances[k], taps[k], untested)
         results.append(estimators[id(network)].tabulate(solved, []))
-        whole.rows[k].note(results[-1].residuals["status"])
+        whole.rows[k].note(results[-1].tables["residuals"]["status"])
         estimators[id(network)].seconds = {}
     objective = solutions[0].objective * (whole.goal.scale if untested else 1)
     return Coupled(results, objective, int(freedom.sum()), remarks)

@@ -9,7 +9,6 @@ from time import perf_counter
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
-import pandas as pd
 
 from bcdse_opt.backends.direct import DirectBackend
 from bcdse_opt.backends.solution import Backend, Solution
@@ -29,7 +28,8 @@ from bcdse_opt.options import Options
 from bcdse_opt.priors.learnt import hour_of
 from bcdse_opt.problem.preparer import Preparer
 from bcdse_opt.problem.snapshot import Snapshot, Structure
-from bcdse_opt.results.layout import Layout, findings_table
+from bcdse_opt.results.draft import Draft
+from bcdse_opt.results.layout import Columns, Layout
 from bcdse_opt.results.result import Result
 from bcdse_opt.results.saving import FORMAT_VERSION
 from bcdse_opt.solvers.covariance import Covariance
@@ -75,6 +75,9 @@ class Estimator:
         self, table: MeterTable, choose_taps: TapChooser | None = None, time: object = None
     ) -> Result:
         """Estimate one snapshot, or raise EstimationError."""
+        return self.draft(table, choose_taps, time).result()
+
+    def draft(self, table: MeterTable, choose_taps: TapChooser | None, time: object) -> Draft:
         options, found = self.options, self.explain(table, time)
         if options.edit is not None:
             opened = found.fit.opened(found.fit.spreads)
@@ -144,7 +147,7 @@ class Estimator:
         opened: Snapshot,
         found: Found,
         choose_taps: TapChooser | None = None,
-    ) -> Result:
+    ) -> Draft:
         """Solve a modeller's model, which was built from `opened`."""
         options, goal = self.options, backend.whole.goal
         with self.stage("solve"):
@@ -167,7 +170,7 @@ class Estimator:
         solved = Solved(found, solution, None, taps, goal.untested)
         return self.tabulate(solved, backend.remarks(solution, None))
 
-    def _finish(self, found: Found, choose_taps: TapChooser | None) -> Result:
+    def _finish(self, found: Found, choose_taps: TapChooser | None) -> Draft:
         """Fix the taps, and say how sure that is."""
         options, known = self.options, found.fit
         backend, snapshot = known.backend, known.posed
@@ -203,7 +206,7 @@ class Estimator:
         remarks = backend.remarks(solution, covariance)
         return self.tabulate(Solved(found, solution, covariance, taps), remarks)
 
-    def tabulate(self, solved: Solved, remarks: list[str]) -> Result:
+    def tabulate(self, solved: Solved, remarks: list[str]) -> Draft:
         """The analysis and the tables. `remarks` are the backend's warnings."""
         found, solution, taps = solved.found, solved.solution, solved.taps
         options, covariance = self.options, solved.covariance
@@ -234,10 +237,10 @@ class Estimator:
                 warnings.insert(0, fit["untested"])
 
         with self.stage("tables"):
-            voltages, branches, loads, totals = layout.state_tables(
+            voltages, branches, loads, totals = layout.state_columns(
                 solution.state, snapshot.closed, sigmas, options.voltage_limits
             )
-            residuals = layout.residual_table(backend.readings, solution, snapshot.value, judged)
+            residuals = layout.residual_columns(backend.readings, solution, snapshot.value, judged)
             convergence = _convergence(relaxed.history, taps.history)
         self.solution, self.final = relaxed, solution
         summary = {
@@ -246,15 +249,16 @@ class Estimator:
             "trust_reasons": reasons,
             "converged": True,
             "solver": backend.name,
-            "iterations": len(convergence),
+            "iterations": len(convergence["stage"]),
             **fit,
             **totals,
             "voltage_limits": list(options.voltage_limits),
             "warnings": warnings,
             "seconds": self.seconds,
         }
-        tables = (voltages, branches, loads, layout.tap_table(taps), residuals)
-        return Result(*tables, summary, self.network, convergence, findings_table(rows))
+        tables = {"voltages": voltages, "branches": branches, "loads": loads}
+        tables |= {"taps": layout.tap_columns(taps), "residuals": residuals}
+        return Draft(tables, rows, convergence, summary, self.network)
 
     def _new_backend(self, snapshot: Snapshot) -> Backend:
         if self.options.solver == "hachtel" and self.options.edit is None:
@@ -332,9 +336,7 @@ def _warnings(
     return warnings + statuses.situation(solution)
 
 
-def _convergence(*stages: tuple[Iteration, ...]) -> pd.DataFrame:
+def _convergence(*stages: tuple[Iteration, ...]) -> Columns:
     rows = np.array([row for stage in stages for row in stage], float).reshape(-1, 3)
     stage = np.repeat(np.array(["continuous", "integer"], object), [len(s) for s in stages])
-    return pd.DataFrame(
-        {"stage": stage} | dict(zip(Iteration._fields, rows.T, strict=True)), copy=False
-    )
+    return {"stage": stage, **dict(zip(Iteration._fields, rows.T, strict=True))}

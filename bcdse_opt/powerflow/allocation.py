@@ -13,13 +13,13 @@ from functools import cached_property
 
 import numpy as np
 
+from bcdse_opt.anderson import settle
 from bcdse_opt.arrays import Bools, Complexes, Floats, Ints, total
 from bcdse_opt.measurements import table as kinds
 from bcdse_opt.measurements.binding import Meters
 from bcdse_opt.network.circuit import Circuit
 from bcdse_opt.network.equations import Equations
 from bcdse_opt.options import Options
-from bcdse_opt.powerflow.anderson import settle
 from bcdse_opt.powerflow.fixed_point import FixedPoint
 from bcdse_opt.powerflow.gauges import Gauges, Misses, find_gauges
 from bcdse_opt.powerflow.metered_loads import metered_powers

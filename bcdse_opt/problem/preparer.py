@@ -294,6 +294,8 @@ def _widen_zeros(snapshot: Snapshot, sigma: Floats, start: Complexes) -> None:
     kind, mine = meters.kind, slice(len(meters))
     rows = np.flatnonzero(sigma[mine] == accuracy.SIGMA_FLOOR[kind])
     rows = rows[np.isin(kind[rows], (kinds.I, kinds.P, kinds.Q, kinds.S))]
+    if not len(rows):
+        return
     flowing = (kind >= kinds.I) & (kind <= kinds.S) & (np.abs(value[mine]) > 3 * sigma[mine])
     place = meters.element * (meters.port.max(initial=0) + 2) + meters.port
     if len(rows := rows[~np.isin(place[rows], place[flowing]) & ~np.isnan(value[rows])]):

@@ -21,6 +21,8 @@ from bcdse_opt.network.circuit import Circuit
 from bcdse_opt.network.conditioning import DEAD
 from bcdse_opt.network.elements import phase_name
 
+Columns = dict[str, Any]  # a table, as arrays that other tables may share
+
 RESIDUAL_COLUMNS = [
     *("id", "kind", "element", "terminal", "phase", "value", "estimate", "sigma"),
     *("normalised", "status", "origin", "note"),
@@ -56,12 +58,18 @@ class Layout:
         self._readings: tuple[Readings, dict[str, Any]] | None = None
 
     def state_tables(
+        self, state: Complexes, closed: Bools
+    ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame, dict[str, float]]:
+        voltages, branches, loads, totals = self.state_columns(state, closed)
+        return frame(voltages), frame(branches), frame(loads), totals
+
+    def state_columns(
         self,
         state: Complexes,
         closed: Bools,
         sigmas: Sigmas | None = None,
         limits: tuple[float, float] = (0.95, 1.05),
-    ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame, dict[str, float]]:
+    ) -> tuple[Columns, Columns, Columns, dict[str, float]]:
         """The voltages, branches and loads, and the totals for the summary."""
         circuit, nodes, injections = self.circuit, self.circuit.nodes, self.circuit.injections
         shown, node = nodes.shown, circuit.ports.node
@@ -81,7 +89,7 @@ class Layout:
             pu, sigma = (x[judged] for x in self._service_voltages(state, sigmas))
             low[judged] = probability_above(-pu, sigma, -limits[0])
             high[judged] = probability_above(pu, sigma, limits[1])
-        voltages = _frame(
+        voltages = dict(
             self._voltages,
             v_volts=volts,
             v_pu=volts / base,
@@ -96,12 +104,12 @@ class Layout:
         power = state[node] * np.conj(current) * circuit.base_kva
         current, flow = current[self.ports], power[self.ports]
         amperes = np.abs(current) * circuit.amperes[node[self.ports]]
-        branches = _frame(
+        branches = dict(
             self._branches,
             i_amps=amperes,
             angle_deg=np.angle(current, deg=True),
-            p_kw=flow.real.copy(),
-            q_kvar=flow.imag.copy(),
+            p_kw=flow.real,
+            q_kvar=flow.imag,
             loading_pct=100 * amperes / self.rating,
             sigma_amps=sigmas.amperes,
             probability_overload=probability_above(amperes, sigmas.amperes, self.rating),
@@ -109,7 +117,7 @@ class Layout:
 
         drawn = circuit.across(state) * np.conj(state[circuit.equations : circuit.phasors])
         drawn *= injections.sign * circuit.base_kva
-        loads = _frame(
+        loads = dict(
             self._loads,
             p_kw=drawn.real + 0.0,
             q_kvar=drawn.imag + 0.0,
@@ -134,18 +142,18 @@ class Layout:
         base[row] *= np.where(nodes.number[other] <= 3, 3**0.5, 1)
         return np.abs(across) * nodes.volts[nodes.shown] / base, sigma / base
 
-    def tap_table(self, taps: TapEstimate) -> pd.DataFrame:
-        return _frame(
+    def tap_columns(self, taps: TapEstimate) -> Columns:
+        return dict(
             {"element": labels(self.circuit.taps.names)},
-            position=taps.position.copy(),
-            continuous=taps.continuous.copy(),
+            position=taps.position,
+            continuous=taps.continuous,
             sigma=taps.sigma,
             probability=taps.probability,
         )
 
-    def residual_table(
+    def residual_columns(
         self, readings: Readings, solution: Solution, given: Floats, judged: Statuses
-    ) -> pd.DataFrame:
+    ) -> Columns:
         """`given` holds each meter's value before any clipping."""
         if self._readings is None or self._readings[0] is not readings:
             names = {name: getattr(readings, name) for name in RESIDUAL_COLUMNS[:5]}
@@ -172,14 +180,14 @@ class Layout:
         sigma[mine][np.isnan(table.value) | (meters.kind == kinds.STATUS)] = np.nan
         names = dict(self._readings[1])
         origin = names.pop("origin")
-        return _frame(
+        return dict(
             names,
             value=value,
             estimate=estimate,
             sigma=sigma,
             normalised=judged.normalised,
             status=judged.status,
-            origin=origin.copy(),
+            origin=origin,
             note=judged.note,
         )
 
@@ -204,10 +212,8 @@ def _text(**columns: Labels) -> dict[str, Any]:
     return {name: column.values for name, column in series.items()}
 
 
-def _frame(names: dict[str, Any], **columns: Any) -> pd.DataFrame:
-    return pd.DataFrame(
-        {name: values.copy() for name, values in names.items()} | columns, copy=False
-    )
+def frame(columns: Columns) -> pd.DataFrame:
+    return pd.DataFrame({name: values.copy() for name, values in columns.items()}, copy=False)
 
 
 def _ratings(circuit: Circuit) -> Floats:

@@ -18,8 +18,7 @@ from bcdse_opt.estimation.estimator import Estimator
 from bcdse_opt.measurements.switching import SwitchReader
 from bcdse_opt.measurements.table import MeterTable
 from bcdse_opt.network.network import Network
-from bcdse_opt.report.tables import TABLES
-from bcdse_opt.results.result import Result
+from bcdse_opt.results.draft import Draft, stacked
 from bcdse_opt.series.moments import Moment
 from bcdse_opt.series.smoothing import TapPlan
 
@@ -52,12 +51,11 @@ def chunk_spans(network: Network, count: int) -> list[range]:
 def solve_chunk(estimator: Estimator, chunk: Chunk, tick: Callable[[], object] = int) -> Piece:
     """A snapshot that fails is recorded. Input that is bad at any time raises InputError."""
     _start_cold(estimator, chunk)
-    solved: list[tuple[Any, Result]] = []
-    entries = []
+    times, drafts, entries = [], [], []
     for k, moment in enumerate(chunk.moments):
         try:
             chooser = chunk.plan.chooser(k) if chunk.plan else None
-            result = estimator.run(moment.table, chooser, moment.time)
+            draft = estimator.draft(moment.table, chooser, moment.time)
         except InputError as error:
             if not _contradicts_itself(estimator.network, moment):
                 raise
@@ -65,10 +63,11 @@ def solve_chunk(estimator: Estimator, chunk: Chunk, tick: Callable[[], object] =
         except (EstimationError, ArithmeticError, np.linalg.LinAlgError) as error:
             entries.append(failure(moment.time, estimator.options.solver, str(error)))
         else:
-            solved.append((moment.time, _without_added_rows(result, moment)))
-            entries.append({"time": moment.time, **result.summary})
+            times.append(moment.time)
+            drafts.append(_without_added_rows(draft, moment))
+            entries.append({"time": moment.time, **draft.summary})
         tick()
-    return Piece(_stacked(solved), entries)
+    return Piece(stacked(times, drafts), entries)
 
 
 def failure(time: Any, solver: str, reason: str) -> dict[str, Any]:
@@ -111,21 +110,11 @@ def _contradicts_itself(network: Network, moment: Moment) -> bool:
     return False
 
 
-def _without_added_rows(result: Result, moment: Moment) -> Result:
+def _without_added_rows(draft: Draft, moment: Moment) -> Draft:
     if moment.added is None or not moment.added.any():
-        return result
-    kept = np.ones(len(result.residuals), bool)
+        return draft
+    residuals = draft.tables["residuals"]
+    kept = np.ones(len(residuals["id"]), bool)
     kept[: len(moment.added)] = ~moment.added
-    return replace(result, residuals=result.residuals[kept])
-
-
-def _stacked(solved: list[tuple[Any, Result]]) -> dict[str, pd.DataFrame]:
-    times, tables = pd.Index([time for time, _ in solved]), {}
-    for name in TABLES if solved else ():
-        frames = [getattr(result, name) for _, result in solved]
-        # As a Series, the column is neither copied nor searched again for its type.
-        column = times.array.repeat([len(frame) for frame in frames])
-        time = pd.Series(column, dtype=times.dtype, copy=False)
-        rest = pd.concat(frames, ignore_index=True)
-        tables[name] = pd.DataFrame({"time": time, **dict(rest.items())}, copy=False)
-    return tables
+    fewer = {name: column[kept] for name, column in residuals.items()}
+    return replace(draft, tables=draft.tables | {"residuals": fewer})

@@ -11,8 +11,8 @@ from bcdse_opt.estimation.estimator import fit_summary
 from bcdse_opt.formulation.context import context_of
 from bcdse_opt.inference import trust
 from bcdse_opt.problem.snapshot import Snapshot
+from bcdse_opt.results.draft import stacked
 from bcdse_opt.results.result import Result
-from bcdse_opt.series.chunks import _stacked
 from bcdse_opt.series.tally import Tally
 
 
@@ -20,7 +20,7 @@ def solve_series(whole: WholeModel, opened: Sequence[Snapshot]) -> Result:
     """The top of its summary has the fit of the whole."""
     times, untested = _times(whole.blocks), whole.goal.untested
     solved = solve_coupled(whole, opened, list(map(str, times)))
-    pairs = list(zip(times, solved.results, strict=True))
+    pairs = zip(times, solved.results, strict=True)
     entries = [{"time": time, **result.summary} for time, result in pairs]
     tally = Tally(whole.options, times)
     tally.add(range(len(times)), entries, {})
@@ -34,7 +34,9 @@ def solve_series(whole: WholeModel, opened: Sequence[Snapshot]) -> Result:
             summary["trust"] = trust.BAD if summary["trust"] == trust.BAD else verdict
             summary["trust_reasons"].append(f"over all snapshots, {reason}")
     summary["snapshots"] = entries
-    return Result(**_stacked(pairs), summary=summary, network=solved.results[0].network)
+    return Result(
+        **stacked(times, solved.results), summary=summary, network=solved.results[0].network
+    )
 
 
 def _times(blocks: Sequence[Any]) -> list[Any]:

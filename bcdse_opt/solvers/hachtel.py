@@ -13,16 +13,21 @@ from typing import Protocol
 
 import numpy as np
 
+from bcdse_opt.anderson import Mixer
 from bcdse_opt.arrays import Bools, Floats, Ints
 from bcdse_opt.solvers.augmented import Augmented
 from bcdse_opt.solvers.factor import Factor
 from bcdse_opt.solvers.iteration import Iteration
 
-TOLERANCE = 1e-9  # per unit, on the error that is left
+TOLERANCE = 1e-8  # per unit, on the error that is left
 NOISE = 1e-6  # a step this small that no longer shrinks is rounding error
 LONGEST_STEP = 0.3  # per unit of voltage
 NEAR = 0.1  # per unit of voltage: an earlier solve's factor is tried no further off
 REUSE = 0.25  # a factor is kept while each step is at most this share of the one before
+QUICK = 0.1  # steps that shrink faster than this gain nothing by being mixed
+STALE = 3e-3  # per unit: after a shorter way, a new factor would be no better than the old
+PATIENCE = 4  # mixed steps in a row that are not the shortest so far
+LOST = 15  # steps in a row that call for more than the longest move
 FINAL_BARRIER = 1e-10
 
 
@@ -102,35 +107,49 @@ class _Run:
         self.history: list[Iteration] = []
         self.factor: Factor | None = None
         self.point = problem.evaluate(self.x)
-        self.damping, self.last = 1.0, np.zeros(0)
+        self.damping, self.last, self.capped = 1.0, np.zeros(0), 0
 
     def plain(self, factor: Factor | None) -> str:
-        """Gauss-Newton with the bounds left out, until it converges or plainly breaks one."""
-        problem = self.problem
-        active, previous, age = problem.active & ~self.inequality, np.inf, 0
-        self.factor = factor
-        while len(self.history) < self.most:
-            rhs = self._rhs(problem.variance)
-            fresh = self.factor is None
+        """Gauss-Newton with the bounds left out, until it converges or plainly breaks one.
+
+        Slow steps of one factor are mixed, which makes up for its age and for the curvature that
+        Gauss-Newton omits. Should mixing stall, each slow step gets a new factor and is damped.
+        """
+        problem, start = self.problem, self.z.copy()
+        active, mixer = problem.active & ~self.inequality, Mixer(len(self.z), self.n)
+        previous = shortest = way = np.inf
+        self.factor, age, stalls, mixing = factor, 0, 0, False
+        while self._may_go_on():
+            rhs, fresh = self._rhs(problem.variance), self.factor is None
             if self.factor is not None:
-                step = self.factor.solve(rhs)
-                size = self._size(step)
+                size = self._size(step := self.factor.solve(rhs))
                 # The first two steps are ruled by the start's error, and say little of the factor.
                 if age == 0:
                     fresh = not np.abs(step[: self.n] * problem.limited).max() < NEAR
-                else:
-                    fresh = not size < max(previous * (1 if age == 1 else REUSE), TOLERANCE)
+                elif not size < max(previous * (1 if age == 1 else REUSE), TOLERANCE):
+                    fresh = not (way < STALE and stalls < PATIENCE)
+                if fresh and age == 1 and self.factor is factor:  # it has only led astray
+                    self.z[:] = start
+                    self.point = problem.evaluate(self.x)
+                    rhs = self._rhs(problem.variance)
             if fresh:
-                self.factor, age = self._factorise(problem.variance, active), 0
-                step = self.factor.solve(rhs)
-                size = self._size(step)
-            age += 1
-            if not self._advance(step, self._length(step, fresh), size):
+                self.factor, age, way = self._factorise(problem.variance, active), 0, 0.0
+                size = self._size(step := self.factor.solve(rhs))
+                mixer.count, shortest = 0, np.inf
+            assert self.factor is not None
+            age, length, moved = age + 1, self._length(step, fresh), size
+            mixing = mixing or (age > 1 and size > QUICK * previous)
+            if mixing and stalls < PATIENCE and length == 1 and size < NEAR:
+                stalls, shortest = (0, size) if size < shortest else (stalls + 1, shortest)
+                moved = self._size(step := self._mixed(step, mixer))
+            way += length * moved
+            if not self._advance(step, length, moved):
                 return (
                     "the step is not finite: the model is singular, or leaves a function's domain"
                 )
             rate = min(size / previous, 0.9) if age > 2 else 0.5
-            if size * rate / (1 - rate) < TOLERANCE or (fresh and previous / 2 < size < NOISE):
+            settled = (fresh or stalls > 1) and previous / 2 < size and max(size, moved) < NOISE
+            if max(size, moved) * rate / (1 - rate) < TOLERANCE or settled:
                 return self._infeasible()
             if size < 1e-3 and self.breaks_a_bound(margin=10 * size):
                 return ""
@@ -138,6 +157,14 @@ class _Run:
                 return ""
             previous = size
         return self._ran_out()
+
+    def _mixed(self, step: Floats, mixer: Mixer) -> Floats:
+        """Or the step as it is, where the mix leads far off, or back uphill to a saddle."""
+        move = step[: self.n] * self.problem.watch
+        mixed = mixer.mixed(self.z + step, move) - self.z
+        mixed[step == 0] = 0  # what is held stays so, to the last digit
+        instead = mixed[: self.n] * self.problem.watch
+        return mixed if instead @ move > 0 and np.abs(instead).max() < NEAR else step
 
     def breaks_a_bound(self, margin: float = 0.0) -> bool:
         bounds = self.problem.bounds
@@ -173,7 +200,7 @@ class _Run:
         slack += np.where(one_sided, np.minimum(unit, 1 / gap), unit)
 
         centring, previous = 0.2, np.inf
-        while len(self.history) < self.most:
+        while self._may_go_on():
             level = float(slack @ gap) / len(row)
             target = max(centring * level, FINAL_BARRIER / 2)
             self.factor = self._factorise(
@@ -191,7 +218,7 @@ class _Run:
                 return "the step is not finite: the constraints may contradict each other"
             slack, gap = slack + length * change, gap - length * closing
             centring = 0.02 if length > 0.9 else 0.2 if length > 0.3 else 0.5
-            if level < FINAL_BARRIER and (size < 10 * TOLERANCE or previous / 2 < size < NOISE):
+            if level < FINAL_BARRIER and (size < TOLERANCE or previous / 2 < size < NOISE):
                 return self._infeasible()
             if level > 1e20:
                 return "the barrier diverges: the constraints contradict each other"
@@ -226,6 +253,7 @@ class _Run:
             self.damping = 1.0
         self.last = move if fresh else np.zeros(0)
         longest = np.abs(step[: self.n] * self.problem.limited).max(initial=0)
+        self.capped = self.capped + 1 if longest > LONGEST_STEP else 0
         return min(self.damping, LONGEST_STEP / max(longest, LONGEST_STEP))
 
     def _advance(self, step: Floats, length: float, size: float) -> bool:
@@ -249,5 +277,10 @@ class _Run:
         unmet = np.abs(self.point.rows[self.equality]) * self.factor.scale[self.n + self.equality]
         return "the equality constraints contradict each other" if (unmet > 1e-2).any() else ""
 
+    def _may_go_on(self) -> bool:
+        return len(self.history) < self.most and self.capped < LOST
+
     def _ran_out(self) -> str:
+        if self.capped >= LOST:
+            return "no convergence: the steps stay too long, as if the feeder could not be solved"
         return f"no convergence in the {self.most} iterations allowed"

@@ -37,7 +37,7 @@ def test_a_fleet_is_read_here_and_solved_there(address, tmp_path, monkeypatch):
     rows = [f"{name}/feeder.json,{name}/meters.csv" for name in ("one", "many", "none")]
     (tmp_path / "manifest.csv").write_text("\n".join(["feeder,meters", *rows]))
     monkeypatch.chdir(tmp_path)  # the workers, which started elsewhere, cannot find these paths
-    monkeypatch.setattr("bcdse_opt.estimation.estimator.Estimator.run", None)
+    monkeypatch.setattr("bcdse_opt.estimation.estimator.Estimator.draft", None)
     flags = ("--solver", "hachtel", "--scheduler", address)
     assert "Solved 2 of 3" in bcdse("fleet", "manifest.csv", "--out", "out", *flags).stdout
     assert [len(bo.read_result(f"out/{name}").taps) for name in ("one", "many")] == [6, 18]
