@@ -25,6 +25,7 @@ from bcdse_opt import devices
 KV, HERTZ, SNAPSHOTS, FEEDER_BUSES = 20.0, 50.0, 21, 300
 Z1, Z0, FARADS_1, FARADS_0 = 0.2 + 0.35j, 0.4 + 1.2j, 10e-9, 5e-9  # a kilometre of line
 VOLT_SIGMA, POWER_SIGMA = 0.005 / 3, 0.03 / 3
+PLAIN = {"records": "trust", "bad_data": "off", "uncertainty": False}
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Case:
     volts: np.ndarray  # the truth, by snapshot, bus and phase
 
 
-def make_case(buses: int, seed: int = 1) -> Case:
+def make_case(buses: int, seed: int = 1, snapshots: int = SNAPSHOTS) -> Case:
     rng = np.random.default_rng(seed)
     # Feeders leave one busbar. Each is mostly a run of line, with branches from anywhere on it.
     child = np.arange(1, buses)
@@ -82,8 +83,8 @@ def make_case(buses: int, seed: int = 1) -> Case:
             "asym_load", len(loaded), node=loaded, status=1, type=0, p_specified=0, q_specified=0
         ),
     }
-    shape = (SNAPSHOTS, *kw.shape)
-    p = kw * rng.uniform(0.6, 0.9, (SNAPSHOTS, 1, 1)) * rng.normal(1, 0.18, shape).clip(0.1)
+    shape = (snapshots, *kw.shape)
+    p = kw * rng.uniform(0.6, 0.9, (snapshots, 1, 1)) * rng.normal(1, 0.18, shape).clip(0.1)
     q = 0.3 * p * rng.normal(1, 0.07, shape)
     demand = _update("asym_load", data, p_specified=1e3 * p, q_specified=1e3 * q)
     flows = pgm.PowerGridModel(data, HERTZ).calculate_power_flow(
@@ -117,15 +118,15 @@ def make_case(buses: int, seed: int = 1) -> Case:
 
     places = [("v", "bus", metered), ("p", "load", loaded), ("q", "load", loaded)]
     rows = [(kind, f"{cls}.{n}", ph) for kind, cls, at in places for n in at for ph in "abc"]
-    meters = pd.DataFrame(rows * SNAPSHOTS, columns=["kind", "element", "phase"])
-    meters.insert(0, "time", np.repeat(np.arange(SNAPSHOTS), len(rows)))
+    meters = pd.DataFrame(rows * snapshots, columns=["kind", "element", "phase"])
+    meters.insert(0, "time", np.repeat(np.arange(snapshots), len(rows)))
     meters["value"] = np.concatenate([v, p, q], axis=1).ravel()
     meters["sigma"] = np.concatenate([0 * v + v_sigma, s_sigma, s_sigma], axis=1).ravel()
     return Case(network, meters, data, updates, volts)
 
 
 def _update(kind: str, data: dict, **columns: np.ndarray) -> np.ndarray:
-    rows = pgm.initialize_array("update", kind, (SNAPSHOTS, len(data[kind])))
+    rows = pgm.initialize_array("update", kind, next(iter(columns.values())).shape[:2])
     rows["id"] = data[kind]["id"]
     for name, values in columns.items():
         rows[name] = values
@@ -133,8 +134,7 @@ def _update(kind: str, data: dict, **columns: np.ndarray) -> np.ndarray:
 
 
 def ours(case: Case, meters: pd.DataFrame) -> bo.Result:
-    plain = {"records": "trust", "bad_data": "off", "uncertainty": False}
-    return bo.estimate(case.network, meters, solver="hachtel", **plain)
+    return bo.estimate(case.network, meters, solver="hachtel", **PLAIN)
 
 
 def theirs(case: Case, method: str, series: bool) -> dict:

@@ -3,6 +3,7 @@
 import gc
 import os
 import platform
+import subprocess
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -19,6 +20,14 @@ def best_times(calls: dict[str, Callable[[], object]], repeats: int) -> dict[str
             call()
             best[name] = min(best[name], perf_counter() - start)
     return best
+
+
+def whole_process(script: str, *arguments: object, **variables: str) -> tuple[float, float]:
+    """The seconds and the peak megabytes of a new Python process, on Linux."""
+    report = "import atexit; atexit.register(lambda: print(open('/proc/self/status').read()))\n"
+    command, start = [sys.executable, "-c", report + script, *map(str, arguments)], perf_counter()
+    said = subprocess.check_output(command, env=os.environ | variables)
+    return perf_counter() - start, int(said.split(b"VmHWM:")[1].split()[0]) / 1e3
 
 
 def public_feeder(relative: str) -> Path:

@@ -6,19 +6,18 @@ The readings are the simulator's sparse placement, so loads are unmetered and al
 """
 
 import os
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
-from time import perf_counter
 
 import opendssdirect as dss
-from common import best_times, hardware, public_feeder
+from common import best_times, hardware, public_feeder, whole_process
 
 import bcdse_opt as bo
 
 IEEE_8500, IEEE_342 = "8500-Node/Master-unbal.dss", "LVTestCaseNorthAmerican/Master.dss"
 PLAIN = {"solver": "hachtel", "bad_data": "off", "uncertainty": False}
+WAYS = {"ipopt": {}, "ipopt, trusting": {"records": "trust"}, "hachtel": {"solver": "hachtel"}}
+DAY, SEEDS = 96, (1, 2, 3)
 
 
 def opendss(master: Path) -> None:
@@ -28,21 +27,13 @@ def opendss(master: Path) -> None:
     assert dss.Solution.Converged()
 
 
-def whole_process(script: str, *arguments: object) -> tuple[float, float]:
-    """The seconds and the peak megabytes of a new Python process, on Linux."""
-    report = "import atexit; atexit.register(lambda: print(open('/proc/self/status').read()))\n"
-    start = perf_counter()
-    said = subprocess.check_output([sys.executable, "-c", report + script, *map(str, arguments)])
-    return perf_counter() - start, int(said.split(b"VmHWM:")[1].split()[0]) / 1e3
-
-
 def against_opendss(master: Path, meters: Path, folder: Path) -> None:
     results = {}
 
-    def estimate(solver: str) -> None:
-        results[solver] = bo.estimate(master, meters, solver=solver)
+    def estimate(way: str) -> None:
+        results[way] = bo.estimate(master, meters, **WAYS[way])
 
-    calls = {solver: lambda solver=solver: estimate(solver) for solver in ("ipopt", "hachtel")}
+    calls = {way: lambda way=way: estimate(way) for way in WAYS}
     seconds = best_times({"opendss": lambda: opendss(master), **calls}, 4)
     print(
         f"\nIEEE 8500, file to integer taps. OpenDSS reads and solves in {seconds['opendss']:.2f} s"
@@ -56,7 +47,7 @@ def against_opendss(master: Path, meters: Path, folder: Path) -> None:
     script = f"import opendssdirect as dss; dss.Text.Commands({commands!r})"
     theirs = min(whole_process(script) for _ in range(3))[0]
     print(f"As new processes, imports and writing included. OpenDSS takes {theirs:.2f} s")
-    for solver in results:
+    for solver in ("ipopt", "hachtel"):
         command = (
             "from bcdse_opt.cli import main; main()",
             "estimate",
@@ -67,6 +58,37 @@ def against_opendss(master: Path, meters: Path, folder: Path) -> None:
         )
         time, memory = min(whole_process(*command, "--solver", solver) for _ in range(3))
         print(f"  {solver}: {time:.2f} s, {time / theirs:.1f} times OpenDSS, {memory:.0f} MB")
+
+
+def further(master: Path, network: bo.Network) -> None:
+    """A day, against OpenDSS re-solving with its controls as the load level jumps."""
+    meters = bo.simulate(network, seed=1, snapshots=DAY).meters
+    opendss(master)
+    dss.Text.Command("set tolerance=1e-6")
+
+    def resolve() -> None:
+        for k in range(DAY):
+            dss.Solution.LoadMult((0.6, 0.9)[k % 2])
+            dss.Solution.Solve()
+            assert dss.Solution.Converged()
+
+    first = meters[meters["time"] == meters["time"].iloc[0]]
+    calls = {"opendss": resolve, "first": lambda: bo.estimate(network, first, solver="hachtel")}
+    calls["day"] = lambda: bo.estimate(network, meters, solver="hachtel")
+    seconds = best_times(calls, 1)
+    ours, theirs = (seconds["day"] - seconds["first"]) / (DAY - 1), seconds["opendss"] / DAY
+    print(f"\nA further snapshot: {ours:.2f} s, {ours / theirs:.1f} times OpenDSS's {theirs:.3f} s")
+
+
+def wrong_records(network: bo.Network) -> None:
+    print("\nHalf the customers with smart meters, and the records wrong or true")
+    for seed in SEEDS:
+        calls = {}
+        for trouble in ("loads,impedance,solar,bias,phase", "loads"):
+            meters = bo.simulate(network, seed=seed, trouble=trouble, smart_meters=0.5).meters
+            calls[trouble] = lambda meters=meters: bo.estimate(network, meters, solver="hachtel")
+        wrong, true = best_times(calls, 2).values()
+        print(f"  seed {seed}: {wrong:.1f} s against {true:.1f} s, {wrong / true:.1f} times")
 
 
 def main() -> None:
@@ -90,7 +112,9 @@ def main() -> None:
         dss.Basic.DataPath(name)
         meters.to_csv(folder / "meters.csv", index=False)
         against_opendss(public_feeder(IEEE_8500), folder / "meters.csv", folder)
+        further(public_feeder(IEEE_8500), large)
         os.chdir(folder.parent)
+    wrong_records(large)
 
 
 if __name__ == "__main__":

@@ -95,9 +95,9 @@ class DirectBackend:
 
         functions = shapes.concatenate(self.quantities, self.across)
         row_group = np.zeros(len(functions), int)
-        np.maximum.at(row_group, functions.row, circuit.group[functions.a])
-        np.maximum.at(row_group, functions.row, circuit.group[functions.b] * (functions.b >= 0))
-        groups = np.repeat(circuit.group, 2)
+        np.maximum.at(row_group, functions.row, circuit.fronts[functions.a])
+        np.maximum.at(row_group, functions.row, circuit.fronts[functions.b] * (functions.b >= 0))
+        groups = np.repeat(circuit.fronts, 2)
         preference = np.full(self.first_reading + len(functions), READING)
         preference[: self.first_reading] = OTHER
         preference[: 2 * len(circuit.nodes)] = KIRCHHOFF

@@ -22,6 +22,7 @@ from bcdse_opt.network.network import Network
 OPEN_END = 1 << 19  # node numbers from here up are the loose ends behind open contacts
 NODE_KEYS = 1 << 21
 MOST_TERMINALS = 64
+BATCH = 8  # of the devices on one bus
 
 
 @dataclass(frozen=True)
@@ -238,6 +239,26 @@ class Circuit:
             found = nodes.find(bus, wanted)
             other = np.where(applies & (found > 0) & self.live[found], found, other)
         return phase[other > 0], other[other > 0]
+
+    @cached_property
+    def fronts(self) -> Ints:
+        """As `group`, but a crowded bus sheds its devices in batches, to be eliminated first.
+
+        The work on a group grows with the cube of its size.
+        """
+        element, fed = self.injections.element, self.injection_states
+        devices, first = np.unique(element, return_index=True)
+        order = np.argsort(self.group[fed[first]], kind="stable")
+        bus = self.group[fed[first]][order]
+        place = np.arange(len(bus)) - np.searchsorted(bus, bus)
+        if not (shed := place >= BATCH).any():
+            return self.group
+        batch, own = np.full(len(self.elements) + 1, -1), ~self.factors.shared
+        batch[devices[order[shed]]] = self.group.max() + np.cumsum(place[shed] % BATCH == 0)
+        owner = np.full(self.size, -1)
+        owner[fed] = element
+        owner[self.factors.state[own]] = self.element_index.get_indexer(self.factors.name[own])
+        return np.maximum(self.group, batch[owner])
 
     @cached_property
     def tap_effect(self) -> Floats:

@@ -105,17 +105,17 @@ def test_a_singular_matrix_gives_its_null_direction():
     assert direction[2] == pytest.approx(0, abs=1e-12)
 
 
-def test_many_metered_delta_loads_on_one_bus_fill_in_about_as_wye_loads_do():
-    def factor(connection):
+def test_many_metered_delta_loads_on_one_bus_fill_in_linearly():
+    def factor(connection, count):
         loads = [
             devices.load(k, "flats", kw=0.1 + 0.01 * (k % 17), kvar=0.05, connection=connection)
-            for k in range(60)
+            for k in range(count)
         ]
         line = devices.line("drop", "head", "flats", z=0.3 + 0.1j, km=0.02)
         network = devices.network(devices.source("grid", "head", kv=0.22), line, loads)
         flow = bo.power_flow(network)
         rows = [("v", f"bus.{x.bus}", x.phase, x.v_volts, 0.01) for x in flow.voltages.itertuples()]
-        for k in range(60):
+        for k in range(count):
             for phase in "abc":
                 rows += [("p", f"load.{k}", phase, (0.1 + 0.01 * (k % 17)) / 3, 1e-5)]
                 rows += [("q", f"load.{k}", phase, 0.05 / 3, 1e-5)]
@@ -125,4 +125,6 @@ def test_many_metered_delta_loads_on_one_bus_fill_in_about_as_wye_loads_do():
         assert list(result.voltages.v_pu) == pytest.approx(flow.voltages.v_pu, abs=1e-5)
         return estimator.backend.covariance(estimator.solution).factor
 
-    assert factor("delta").nonzeros < 8 * factor("wye").nonzeros
+    few, many = (factor("delta", count).nonzeros for count in (60, 240))
+    assert many < 4.5 * few
+    assert many < 5 * factor("wye", 240).nonzeros

@@ -26,7 +26,7 @@ def roles_of(
         block, held = readings.block, column >= 0
         context = context_of(block)
         circuit = context.snapshot.circuit
-        group[column[held]] = first + np.repeat(circuit.group, 2)[held]
+        group[column[held]] = first + np.repeat(circuit.fronts, 2)[held]
         per_unit[taps], factors = np.abs(circuit.taps.step), column[2 * circuit.factors.state]
         per_unit[factors], limited[factors] = FACTOR_UNIT, False
         currents = column[2 * len(circuit.nodes) : 2 * circuit.phasors]
@@ -38,9 +38,9 @@ def roles_of(
         preference[readings.row[readings.listed]] = 0
         for (bus, phase, _), law in getattr(block, "kcl", {}).items():
             if (row := row_of.get(id(law))) is not None:
-                row_group[row] = first + circuit.group[context.parts.nodes[bus, phase].state]
+                row_group[row] = first + circuit.fronts[context.parts.nodes[bus, phase].state]
                 preference[row] = 1
         shared.append(factors[circuit.factors.shared])
-        first += int(circuit.group.max()) + 1
+        first += int(circuit.fronts.max()) + 1
     border = np.concatenate(shared)
     return Roles(group, row_group, preference, per_unit, limited, residual, robust, border)

@@ -234,10 +234,12 @@ def _eliminate(
                 _column(dense, q, lowest, second)
                 crowded = _filled(second, lowest, n) > CROWDED + _filled(first, lowest, n)
 
+            # What must stay small is the update, largest^2 / pp, in a matrix that is scaled to 1.
+            bounded = abs(pp) >= threshold * largest * min(largest, 1.0)
             d_pp = d_pq = d_qq = 0.0
             if not max(largest, abs(pp)) > NULL:
                 q = p
-            elif (crowded or abs(pp) >= 0.1 * abs(pq)) and abs(pp) >= threshold * largest:
+            elif (crowded or abs(pp) >= 0.1 * abs(pq)) and bounded:
                 q, d_pp = p, 1.0 / pp
             elif q == p or crowded:
                 continue
