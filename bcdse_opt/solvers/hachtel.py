@@ -130,6 +130,7 @@ class _Run:
                     fresh = not (way < STALE and stalls < PATIENCE)
                 if fresh and age == 1 and self.factor is factor:  # it has only led astray
                     self.z[:] = start
+                    self.history.clear()
                     self.point = problem.evaluate(self.x)
                     rhs = self._rhs(problem.variance)
             if fresh:
