@@ -1,7 +1,6 @@
 """State estimation for unbalanced distribution feeders."""
 
 from importlib import import_module
-from typing import Any
 
 __version__ = "0.1.0"
 
@@ -39,7 +38,7 @@ _EXPORTS = {
 __all__ = sorted(_EXPORTS)
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _EXPORTS:
         raise AttributeError(f"module 'bcdse_opt' has no attribute '{name}'")
     value = getattr(import_module(f"bcdse_opt.{_EXPORTS[name]}"), name)

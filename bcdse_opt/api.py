@@ -6,14 +6,16 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Literal, Never, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, Never, ParamSpec
 
 import pandas as pd
 
 from bcdse_opt.errors import EstimationError, InputError
 from bcdse_opt.estimation.estimator import Estimator
-from bcdse_opt.io.feeders.any_format import read_network
-from bcdse_opt.io.meters.any_format import load_table
+from bcdse_opt.hints import Made
+from bcdse_opt.io.feeders.any_format import FeederLike, read_network
+from bcdse_opt.io.meters.any_format import MetersLike, load_table
+from bcdse_opt.measurements.table import Time
 from bcdse_opt.network.network import Network
 from bcdse_opt.options import make_options
 from bcdse_opt.results.result import Result
@@ -24,10 +26,10 @@ if TYPE_CHECKING:
     from pyomo.environ import ConcreteModel
 
     from bcdse_opt.formulation.context import Context
+    from bcdse_opt.inference.fitting import Fit
     from bcdse_opt.measurements.table import MeterTable
 
 Arguments = ParamSpec("Arguments")
-Made = TypeVar("Made")
 
 
 def estimate(
@@ -114,7 +116,7 @@ def estimate(
 
 
 def _arguments_of(
-    original: Callable[Arguments, Any],
+    original: Callable[Arguments, object],
 ) -> Callable[[Callable[..., Made]], Callable[Arguments, Made]]:
     """Shows another function's arguments to `help` and to editors, in place of `**options`."""
 
@@ -130,7 +132,7 @@ def _arguments_of(
 
 
 @_arguments_of(estimate)
-def build_model(network: Any, meters: Any, **options: Any) -> ConcreteModel:
+def build_model(network: FeederLike, meters: MetersLike, **options: object) -> ConcreteModel:
     """A Pyomo model of one snapshot, its variables set from a load allocation.
 
     The arguments are those of `estimate`. Edit the model by name, then pass it to `solve`.
@@ -153,7 +155,7 @@ def build_model(network: Any, meters: Any, **options: Any) -> ConcreteModel:
 
 
 @_arguments_of(estimate)
-def build_series_model(network: Any, meters: Any, **options: Any) -> ConcreteModel:
+def build_series_model(network: FeederLike, meters: MetersLike, **options: object) -> ConcreteModel:
     """One Pyomo model of every snapshot, in which you can share parameters and couple them.
 
     `snapshot[time]` is a block like the model of `build_model`, for each of the ordered set
@@ -235,13 +237,13 @@ def _options(arguments: dict[str, Any], *others: str) -> dict[str, Any]:
     return known | arguments["unknown"]
 
 
-def _context(estimator: Estimator, table: MeterTable, time: object = None) -> Context:
+def _context(estimator: Estimator, table: MeterTable, time: Time | None = None) -> Context:
     """The search's factorisations are left behind: they are large, and do not pickle."""
     from bcdse_opt.formulation.context import new_context
 
-    def bare(fit: Any) -> Any:
+    def bare(fit: Fit) -> Fit:
         solution = replace(fit.solution, restart=None)
-        return replace(fit, backend=None, covariance=None, solution=solution)
+        return replace(fit, backend=None, covariance=None, solution=solution)  # type: ignore[arg-type]
 
     found = estimator.explain(table, time)
     others = [(chance, bare(fit)) for chance, fit in found.topologies]

@@ -1,14 +1,16 @@
 """Names for array types, and the index arithmetic that replaces loops over elements."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 Bools = NDArray[np.bool_]
-Ints = NDArray[np.integer[Any]]
-Floats = NDArray[np.floating[Any]]
-Complexes = NDArray[np.complexfloating[Any, Any]]
+Ints = NDArray[np.integer]
+Floats = NDArray[np.floating]
+Complexes = NDArray[np.complexfloating]
+Numbers = NDArray[np.number]
 Labels = NDArray[Any]
 
 
@@ -31,13 +33,13 @@ def find(sorted_keys: Ints, wanted: Ints) -> Ints:
     return np.where(sorted_keys[at] == wanted, at, -1)
 
 
-def total(index: Ints, values: NDArray[Any], size: int) -> NDArray[Any]:
+def total(index: Ints, values: Numbers | Bools, size: int) -> NDArray[Any]:
     """The sum of the real or complex values that fall on each index."""
     if np.iscomplexobj(values):
         return total(index, values.real, size) + 1j * total(index, values.imag, size)
     return np.bincount(index, values, size).astype(float, copy=False)
 
 
-def labels(items: Any) -> Labels:
+def labels(items: Iterable[object]) -> Labels:
     """Strings as an array of objects, which indexing shares and does not copy."""
     return np.array(items, dtype=object)

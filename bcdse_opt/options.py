@@ -7,9 +7,12 @@ from dataclasses import dataclass, fields
 from math import isfinite
 from numbers import Integral, Real
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bcdse_opt.errors import InputError, nearest
+
+if TYPE_CHECKING:
+    from pyomo.environ import ConcreteModel
 
 HUBER_K = 1.5  # standard deviations; beyond it Huber's loss is linear
 
@@ -64,7 +67,9 @@ class Options:
     jobs: int = 1
     scheduler: str | None = None  # the address of a Dask cluster
 
-    edit: Callable[[Any], object] | None = None  # called with the Pyomo model before solving
+    edit: Callable[[ConcreteModel], object] | None = (
+        None  # called with the Pyomo model before solving
+    )
     progress: Callable[[str], object] | None = None  # told each stage as it begins
     calibration: Any = None  # what `calibrate` returned, or the folder that it was saved in
 

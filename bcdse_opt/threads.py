@@ -7,12 +7,11 @@ their waiting makes a sparse solve up to fifty times slower.
 import sys
 from contextlib import AbstractContextManager
 from functools import cache
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 
-def one_thread() -> AbstractContextManager[Any]:
+def one_thread() -> AbstractContextManager[object]:
     return _controller("bcdse_opt.solvers.ipopt" in sys.modules).limit(limits=1, user_api="blas")
 
 

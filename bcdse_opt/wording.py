@@ -4,26 +4,26 @@ from __future__ import annotations
 
 from html import escape
 from math import isfinite
-from typing import Any
+from typing import TypeGuard
 
 MOST_WARNINGS = 5
 BLANK = "–"
 Z95 = 1.959964  # standard deviations to either side, for a 95 % interval
 
 
-def known(value: Any) -> bool:
+def known(value: float | None) -> TypeGuard[float]:
     """Whether it is a number. A summary read from JSON holds None where there was a NaN."""
     return value is not None and isfinite(value)
 
 
-def number(value: Any, digits: int = 4) -> str:
+def number(value: float | None, digits: int = 4) -> str:
     """To so many significant digits, but large values whole and never as 1.2e+04."""
     if not known(value):
         return BLANK
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:.{digits}g}"
 
 
-def fixed(value: Any, decimals: int) -> str:
+def fixed(value: float | None, decimals: int) -> str:
     return f"{value:z,.{decimals}f}" if known(value) else BLANK
 
 
@@ -32,7 +32,7 @@ def signed(position: float) -> str:
     return f"{round(position, 2):+g}".replace("-", "−") if round(position, 2) else "0"
 
 
-def chance(probability: Any) -> str:
+def chance(probability: float | None) -> str:
     """A probability in percent that never claims certainty."""
     if not known(probability):
         return BLANK

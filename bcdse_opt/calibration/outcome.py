@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
+from bcdse_opt.hints import FilePath, Summary
 from bcdse_opt.io.calibration_file import CALIBRATION, FORMAT, learnt_to_json
-from bcdse_opt.io.folders import REPORT, FilePath, check_folder, new_folder, writing
+from bcdse_opt.io.folders import REPORT, check_folder, new_folder, writing
 from bcdse_opt.network.changes import mended
 from bcdse_opt.network.network import Network
 from bcdse_opt.priors.learnt import Learnt
@@ -24,7 +24,7 @@ class Calibration:
 
     findings: pd.DataFrame  # ordered by `worth`
     held_out: pd.DataFrame  # withheld voltages less their estimates, before and after; 120 V base
-    summary: dict[str, Any]
+    summary: Summary
     network: Network  # as recorded
     learnt: Learnt
 

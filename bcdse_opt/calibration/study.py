@@ -9,7 +9,6 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,11 +20,11 @@ from bcdse_opt.calibration.outcome import Calibration, check_calibration_folder
 from bcdse_opt.calibration.votes import Ballot, ballot, elected
 from bcdse_opt.calibration.workers import Workers
 from bcdse_opt.errors import EstimationError, InputError
+from bcdse_opt.hints import FilePath, Item, Summary
 from bcdse_opt.inference.findings import ROUTINE, of_change
 from bcdse_opt.inference.record_faults import reported
-from bcdse_opt.io.feeders.any_format import read_network
-from bcdse_opt.io.folders import FilePath
-from bcdse_opt.io.meters.any_format import load_table
+from bcdse_opt.io.feeders.any_format import FeederLike, read_network
+from bcdse_opt.io.meters.any_format import MetersLike, load_table
 from bcdse_opt.measurements.switching import SwitchReader
 from bcdse_opt.network.changes import Change
 from bcdse_opt.network.elements import Line, key
@@ -48,13 +47,13 @@ LANDMARKS = 100
 
 
 def calibrate(
-    network: Any,
-    meters: Any,
+    network: FeederLike,
+    meters: MetersLike,
     *,
     folder: FilePath | None = None,
     report: bool = False,
     progress: passes.Counter | None = None,
-    **options: Any,
+    **options: object,
 ) -> Calibration:
     """Learn from a series what is wrong in a feeder's records, and how its loads behave.
 
@@ -120,7 +119,7 @@ def _calibrate(work: Workers) -> Calibration:
     findings["at"] = [places.get(x, x.partition(" + ")[0]) for x in findings["element"]]
     final = conclusions.for_estimates(lesson, habits)
     held_out = _held_out(work, held, final)
-    summary: dict[str, Any] = {"snapshots": count, "used": lesson.count, "passes": number}
+    summary: Summary = {"snapshots": count, "used": lesson.count, "passes": number}
     summary["warnings"] = warnings + _cautions(work, lesson, len(history))
     for name, missed in held_out[["before", "after"]].dropna().items():
         summary[f"held_out_rms_{name}"] = (
@@ -129,7 +128,7 @@ def _calibrate(work: Workers) -> Calibration:
     return Calibration(findings, held_out, summary, work.network, final)
 
 
-def _spread(items: Sequence[Any], count: int, offset: float = 0.5) -> list[Any]:
+def _spread(items: Sequence[Item], count: int, offset: float = 0.5) -> list[Item]:
     """So many, evenly; or all of them."""
     at = ((np.arange(count) + offset) * len(items) / count).astype(int)
     return [items[k] for k in np.unique(at).tolist()]

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 from bcdse_opt.calibration.solving import Brief, Pass, solve_moments
 from bcdse_opt.errors import EstimationError
 from bcdse_opt.estimation.estimator import Estimator
+from bcdse_opt.hints import Key, Made
 from bcdse_opt.network.network import Network
 from bcdse_opt.options import Options
 from bcdse_opt.priors.learnt import Learnt
@@ -34,10 +34,14 @@ class Workers:
         return Estimator(self.network, chosen)
 
     def each(
-        self, stage: str, estimator: Estimator, function: Callable[..., Any], calls: Sequence[tuple]
-    ) -> list[Any]:
+        self,
+        stage: str,
+        estimator: Estimator,
+        function: Callable[..., Made],
+        calls: Sequence[tuple],
+    ) -> list[Made]:
         """`function(estimator, *call)` for each call, in order."""
-        done: dict[int, Any] = {}
+        done: dict[int, Made] = {}
         self.counter(stage, 0, len(calls))
         for k, result in self._map(estimator, function, enumerate(calls)):
             done[k] = result
@@ -59,8 +63,11 @@ class Workers:
         return Pass([self.journal.path(name, span) for span in spans])
 
     def _map(
-        self, estimator: Estimator, function: Callable[..., Any], calls: Iterable[tuple[Any, tuple]]
-    ) -> Iterator[tuple[Any, Any]]:
+        self,
+        estimator: Estimator,
+        function: Callable[..., Made],
+        calls: Iterable[tuple[Key, tuple]],
+    ) -> Iterator[tuple[Key, Made]]:
         if self.pool is None:
             return ((key, function(estimator, *call)) for key, call in calls)
         job = remote.pack_job(self.network, estimator.options)

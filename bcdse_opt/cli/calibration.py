@@ -1,10 +1,9 @@
 """The command calibrate."""
 
-from typing import Any
-
 from bcdse_opt.cli.flags import Feeder, Meters, Out, Report, option_flags, reading_flags
 from bcdse_opt.cli.summary import show_findings, show_warnings
 from bcdse_opt.cli.terminal import progress, say
+from bcdse_opt.hints import ReadingOptions
 from bcdse_opt.options import CALIBRATE_OPTIONS
 from bcdse_opt.wording import count, known
 
@@ -17,8 +16,8 @@ def calibrate(
     out: Out,
     report: Report = False,
     *,
-    options: dict[str, Any],
-    reading: dict[str, Any],
+    options: dict[str, object],
+    reading: ReadingOptions,
 ) -> None:
     """Learn the records' errors and the loads' habits from a history of readings."""
     with progress() as shown:

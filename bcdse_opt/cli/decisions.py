@@ -4,11 +4,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
+from typer.models import OptionInfo
 
 from bcdse_opt.cli.flags import Feeder, Out, option_flags, reading_flags
 from bcdse_opt.cli.studies import Seed, _writing_to
 from bcdse_opt.cli.summary import MOST_ROWS, show_warnings
 from bcdse_opt.cli.terminal import say, show_table
+from bcdse_opt.hints import ReadingOptions
 from bcdse_opt.wording import chance, count, fixed
 
 if TYPE_CHECKING:
@@ -25,11 +27,11 @@ RISKS = {
 }
 
 
-def _error(text: str, metavar: str = "PCT") -> Any:
+def _error(text: str, metavar: str = "PCT") -> OptionInfo:
     return typer.Option(help=text, metavar=metavar, rich_help_panel="Forecast errors (one sigma)")
 
 
-def _range(text: str) -> Any:
+def _range(text: str) -> OptionInfo:
     return typer.Option(help=text, metavar="LOW HIGH", rich_help_panel="Limits")
 
 
@@ -87,8 +89,8 @@ def risk(
     kvar_limits: Exchange = None,
     capability: Capability = (-0.35, 0.4),
     *,
-    options: dict[str, Any],
-    reading: dict[str, Any],
+    options: dict[str, object],
+    reading: ReadingOptions,
 ) -> None:
     """Find how likely each voltage and current is to break its limit, given forecast errors."""
     given = dict(locals())
@@ -137,8 +139,8 @@ def tune(
     kvar_limits: Exchange = None,
     capability: Capability = (-0.35, 0.4),
     *,
-    options: dict[str, Any],
-    reading: dict[str, Any],
+    options: dict[str, object],
+    reading: ReadingOptions,
 ) -> None:
     """Find set points, bank states and laws of Q that keep the limits with the least effort."""
     given = dict(locals())

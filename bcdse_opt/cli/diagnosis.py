@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -10,7 +10,11 @@ from bcdse_opt.cli.failures import NO_ESTIMATE, fail
 from bcdse_opt.cli.flags import Feeder, Meters, option_flags, reading_flags
 from bcdse_opt.cli.terminal import progress, say, show_table, warn
 from bcdse_opt.errors import listing
+from bcdse_opt.hints import ReadingOptions
 from bcdse_opt.report.warning_order import digest
+
+if TYPE_CHECKING:
+    from bcdse_opt.studies.compare import Comparison
 
 INDEX = "comparison.json"
 MOST_NAMES = 40
@@ -30,8 +34,8 @@ def check(
     ] = None,
     advice: Annotated[int, typer.Option(min=0, metavar="N", help="New meters to suggest.")] = 3,
     *,
-    options: dict[str, Any],
-    reading: dict[str, Any],
+    options: dict[str, object],
+    reading: ReadingOptions,
 ) -> None:
     """Say what was read, what is wrong, what is unobservable, and which meters would help."""
     with progress() as shown:
@@ -71,8 +75,8 @@ def compare(
     meters: Meters,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Also save all of it.")] = None,
     *,
-    options: dict[str, Any],
-    reading: dict[str, Any],
+    options: dict[str, object],
+    reading: ReadingOptions,
 ) -> None:
     """Run IPOPT, Hachtel and load allocation side by side."""
     with progress() as shown:
@@ -113,7 +117,7 @@ def _number(value: float) -> str:
     return f"{value:,.0f}" if float(value).is_integer() and abs(value) < 1e9 else f"{value:.5g}"
 
 
-def _save(found: Any, folder: Path) -> None:
+def _save(found: "Comparison", folder: Path) -> None:
     from bcdse_opt.io.folders import MARK, discard_result, writing
     from bcdse_opt.results.csv_text import write_csv
     from bcdse_opt.results.saving import FORMAT_VERSION, plain

@@ -11,6 +11,7 @@ from bcdse_opt.cli.flags import Feeder, Meters, Out, Report, option_flags, readi
 from bcdse_opt.cli.summary import MOST_ROWS, show_result, show_series
 from bcdse_opt.cli.terminal import progress, say, warn
 from bcdse_opt.collector import no_collection
+from bcdse_opt.hints import ReadingOptions
 from bcdse_opt.options import Options
 
 Parquet = Annotated[bool, typer.Option("--parquet", help="Write the tables as Parquet.")]
@@ -36,7 +37,7 @@ def estimate(
     keep_elements: KeepElements = None,
     *,
     options: dict[str, Any],
-    reading: dict[str, Any],
+    reading: ReadingOptions,
 ) -> None:
     """Estimate a feeder's state from a meter table, and write the result folder."""
     with progress() as shown:
@@ -69,7 +70,7 @@ def fleet(
     parquet: Parquet = False,
     *,
     options: dict[str, Any],
-    reading: dict[str, Any],
+    reading: ReadingOptions,
 ) -> None:
     """Estimate every feeder of a manifest. One that fails does not stop the others."""
     from bcdse_opt.series import fleet as fleets

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bcdse_opt.errors import InputError
+from bcdse_opt.hints import Summary
 
 if TYPE_CHECKING:
     from bcdse_opt.cli.terminal import Progress
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     from bcdse_opt.series.files import Request
 
 
-def fulfil_with_state(request: Request, shown: Progress) -> Result | dict[str, Any]:
+def fulfil_with_state(request: Request, shown: Progress) -> Result | Summary:
     """A series is refused before any of it is estimated."""
     from bcdse_opt.io.feeders.any_format import read_network
     from bcdse_opt.io.meters.any_format import load_table

@@ -32,7 +32,7 @@ Command = Callable[..., None]
 @dataclass(frozen=True)
 class Flag:
     name: str
-    kind: Any
+    kind: object
     help: str
     spelling: str = ""
     metavar: str | None = None

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from math import isnan
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -12,6 +12,7 @@ from bcdse_opt.cli.failures import NO_ESTIMATE
 from bcdse_opt.cli.flags import Feeder, Meters, Out, Report, option_flags, reading_flags
 from bcdse_opt.cli.summary import show_result, show_warnings
 from bcdse_opt.cli.terminal import Progress, progress, say, show_table
+from bcdse_opt.hints import ReadingOptions
 
 if TYPE_CHECKING:
     from bcdse_opt.studies.validate.scores import Validation
@@ -80,7 +81,7 @@ def allocate(
     taps: Taps = "integer",
     report: Report = False,
     *,
-    reading: dict[str, Any],
+    reading: ReadingOptions,
 ) -> None:
     """Scale the loads until a power flow meets the flow meters."""
     from bcdse_opt.io.meters.any_format import load_table
@@ -118,7 +119,7 @@ def simulate(
     trouble: Trouble = "",
     smart_meters: SmartMeters = 0.0,
     *,
-    reading: dict[str, Any],
+    reading: ReadingOptions,
 ) -> None:
     """Write synthetic readings as meters.csv, and their truth as the result's tables."""
     from bcdse_opt.studies.simulate import study as simulation
@@ -172,8 +173,8 @@ def validate(
         Literal["ipopt", "hachtel"], typer.Option(help="Both find the same optimum.")
     ] = "hachtel",
     *,
-    options: dict[str, Any],
-    reading: dict[str, Any],
+    options: dict[str, object],
+    reading: ReadingOptions,
 ) -> None:
     """Test a meter placement by Monte Carlo: errors, interval coverage and the Z test."""
     from bcdse_opt.studies.simulate.placement import read_placement

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from math import isnan
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bcdse_opt.cli.terminal import say, show_table, warn
+from bcdse_opt.hints import Summary
 from bcdse_opt.report.warning_order import digest
 from bcdse_opt.wording import chance
 
@@ -47,7 +48,7 @@ def show_result(result: Result) -> None:
     show_warnings([text for text in summary.get("warnings", ()) if not text.endswith(told)])
 
 
-def show_series(summary: dict[str, Any]) -> None:
+def show_series(summary: Summary) -> None:
     total, failed = summary["snapshot_count"], summary["failed_count"]
     say(
         f"Solved {total - failed:,} of {total:,} snapshots by {summary['solver']}{_time(summary)}",
@@ -78,13 +79,13 @@ def show_findings(findings: pd.DataFrame) -> None:
         say(f"{'':<10}and {more:,} more, in findings.csv")
 
 
-def _show_trust(summary: dict[str, Any]) -> None:
+def _show_trust(summary: Summary) -> None:
     if "trust" in summary:
         reasons = "; ".join(summary["trust_reasons"])
         say(f"Trust     {summary['trust']}" + (reasons and f": {reasons}"))
 
 
-def _time(summary: dict[str, Any]) -> str:
+def _time(summary: Summary) -> str:
     seconds = summary.get("elapsed_seconds") or sum(summary.get("seconds", {}).values())
     return f", {seconds:.2f} s" if seconds else ""
 

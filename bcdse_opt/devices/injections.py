@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from math import isclose, sqrt
-from typing import Any, Literal, cast
+from typing import Literal, cast
 
 import numpy as np
 
@@ -101,12 +101,12 @@ def _powers(
     return active, tuple(p * sqrt(1 - f**2) / f for p, f in zip(active, factors, strict=True))
 
 
-def _shared(who: str, argument: str, power: Any, count: int) -> tuple[float, ...]:
+def _shared(who: str, argument: str, power: Power, count: int) -> tuple[float, ...]:
     values = numbers(who, argument, power, count)
     return values if np.ndim(power) else tuple(value / count for value in values)
 
 
-def _limits(who: str, argument: str, limits: Any) -> tuple[float, float] | None:
+def _limits(who: str, argument: str, limits: Sequence[float] | None) -> tuple[float, float] | None:
     if limits is None:
         return None
     if np.ndim(limits) == 0:

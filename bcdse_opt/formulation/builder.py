@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 
 from bcdse_opt.collector import no_collection
 from bcdse_opt.formulation.context import Context
@@ -26,7 +26,7 @@ from bcdse_opt.formulation.variables import (
 )
 
 
-def add_snapshot(model: Any, context: Context, editable: bool) -> None:
+def add_snapshot(model: BlockData, context: Context, editable: bool) -> None:
     model._context = context
     add_currents(model)
     add_voltages(model)
@@ -55,7 +55,7 @@ def model_of(context: Context, editable: bool = True) -> pyo.ConcreteModel:
 
 
 def series_model_of(
-    contexts: Sequence[Context], edit: Callable[[Any], object] | None
+    contexts: Sequence[Context], edit: Callable[[BlockData], object] | None
 ) -> pyo.ConcreteModel:
     """The blocks' objectives are inactive, but a change to one reaches their sum."""
     model, terms = Model(contexts[0].snapshot.circuit.network.name), []

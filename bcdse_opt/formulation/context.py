@@ -9,6 +9,7 @@ from pyomo.core.base.block import BlockData
 
 from bcdse_opt.errors import InputError
 from bcdse_opt.formulation.parts import Parts, circuit_parts
+from bcdse_opt.measurements.table import Time
 from bcdse_opt.problem.snapshot import Snapshot
 
 
@@ -19,17 +20,17 @@ class Context:
     snapshot: Snapshot
     parts: Parts
     origin: Any  # the network, and the search that posed the snapshot, for `solve`
-    time: Any
+    time: Time | None
 
-    def __deepcopy__(self, memo: Any) -> Context:
+    def __deepcopy__(self, memo: object) -> Context:
         return self
 
 
-def new_context(snapshot: Snapshot, origin: object = None, time: object = None) -> Context:
+def new_context(snapshot: Snapshot, origin: object = None, time: Time | None = None) -> Context:
     return Context(snapshot, circuit_parts(snapshot.circuit), origin, time)
 
 
-def context_of(model: Any) -> Context:
+def context_of(model: BlockData) -> Context:
     context = getattr(model, "_context", None)
     if not isinstance(context, Context):
         blocks = blocks_of(model)
@@ -37,7 +38,7 @@ def context_of(model: Any) -> Context:
     return context
 
 
-def blocks_of(model: Any) -> list[Any]:
+def blocks_of(model: BlockData) -> list[BlockData]:
     """The snapshots: the model itself if it is one, and its active blocks that are."""
     blocks = model.block_data_objects(active=True) if isinstance(model, BlockData) else ()
     if found := [x for x in blocks if isinstance(getattr(x, "_context", None), Context)]:

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 
 from bcdse_opt.formulation.context import context_of
 from bcdse_opt.formulation.residuals import phasors_of
@@ -13,7 +12,7 @@ from bcdse_opt.formulation.variables import state_phasors
 from bcdse_opt.measurements.quantities import Terms
 
 
-def add_engineering_expressions(model: Any) -> None:
+def add_engineering_expressions(model: BlockData) -> None:
     """`v_pu[bus, phase]`; `p_kw` and `q_kvar` of each load (consumed) and generator (produced)."""
     context = context_of(model)
     circuit, V = context.snapshot.circuit, state_phasors(model)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.param import ParamData
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from bcdse_opt.formulation.context import context_of
@@ -14,7 +16,7 @@ from bcdse_opt.formulation.phasor import ZERO, Phasor, total
 from bcdse_opt.formulation.variables import state_phasors
 
 
-def add_impedances(model: Any) -> None:
+def add_impedances(model: BlockData) -> None:
     """r_ohms + j x_ohms couples two conductors; r_leakage + j x_leakage two coils, in per unit."""
     parts = context_of(model).parts
     conductors = (parts.tree_conductors | parts.loop_conductors).values()
@@ -28,7 +30,7 @@ def add_impedances(model: Any) -> None:
             model.add_component(f"{letter}_{unit}", parameter)
 
 
-def drop(model: Any, k: Conductor) -> Phasor:
+def drop(model: BlockData, k: Conductor) -> Phasor:
     """sum_j Z_kj I_j, in per unit."""
     I, parts = state_phasors(model), context_of(model).parts
     if not hasattr(model, "r_ohms"):
@@ -40,7 +42,7 @@ def drop(model: Any, k: Conductor) -> Phasor:
     return Phasor(_dot(R, ir) - _dot(X, ii), _dot(R, ii) + _dot(X, ir)) / k.ohms
 
 
-def leakage(model: Any, coil: Coil) -> list[tuple[Coil, complex | Phasor]]:
+def leakage(model: BlockData, coil: Coil) -> list[tuple[Coil, complex | Phasor]]:
     """Z_wk, for each coil k."""
     if not hasattr(model, "r_leakage"):
         return list(coil.leakage)
@@ -52,13 +54,13 @@ def present(z: complex | Phasor) -> complex:
     return z.value if isinstance(z, Phasor) else z
 
 
-def ohms(model: Any, conductors: Sequence[Conductor]) -> list[list[complex]]:
+def ohms(model: BlockData, conductors: Sequence[Conductor]) -> list[list[complex]]:
     """The matrix of these conductors, as the parameters now stand."""
     pair, R, X = context_of(model).parts.pair, model.r_ohms, model.x_ohms
     keys = [[pair(k.state, j.state) for j in conductors] for k in conductors]
     return [[complex(R[x].value, X[x].value) if x in R else 0j for x in row] for row in keys]
 
 
-def _dot(parameters: list[Any], variables: list[Any]) -> Any:
+def _dot(parameters: list[ParamData], variables: list[VarData]) -> LinearExpression:
     pairs = zip(parameters, variables, strict=True)
     return LinearExpression([MonomialTermExpression(pair) for pair in pairs])

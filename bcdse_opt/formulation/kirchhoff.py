@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 
 from bcdse_opt.formulation.context import context_of
 from bcdse_opt.formulation.impedances import drop
@@ -13,7 +12,7 @@ from bcdse_opt.formulation.phasor import Phasor, phasor_constraint, total
 from bcdse_opt.formulation.variables import source_voltage, state_phasors
 
 
-def add_kirchhoff_current_law(model: Any) -> None:
+def add_kirchhoff_current_law(model: BlockData) -> None:
     context = context_of(model)
     circuit, V = context.snapshot.circuit, state_phasors(model)
     I = V
@@ -31,21 +30,21 @@ def add_kirchhoff_current_law(model: Any) -> None:
         )
 
 
-def add_voltage_drops(model: Any) -> None:
+def add_voltage_drops(model: BlockData) -> None:
     @phasor_constraint(model, context_of(model).parts.tree_conductors)
     def voltage_drop(k: Conductor) -> Phasor:
         """On a spanning forest: V_from - V_to + E = f sum_j Z_kj I_j"""
         return ohms_law(model, k)
 
 
-def add_loops(model: Any) -> None:
+def add_loops(model: BlockData) -> None:
     @phasor_constraint(model, context_of(model).parts.loop_conductors)
     def loop(k: Conductor) -> Phasor:
         """On each other conductor, where it says that the drops round a loop sum to zero."""
         return ohms_law(model, k)
 
 
-def ohms_law(model: Any, k: Conductor) -> Phasor:
+def ohms_law(model: BlockData, k: Conductor) -> Phasor:
     V = state_phasors(model)
     rise = [source_voltage(model, *k.source)] if k.source else []
     ZI = drop(model, k) * model.line_factor[k.doubted] if k.doubted else drop(model, k)

@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 from math import isfinite
-from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 
 from bcdse_opt.formulation.context import context_of
 from bcdse_opt.formulation.residuals import phasors_of
 
 
-def add_tap_ranges(model: Any) -> None:
+def add_tap_ranges(model: BlockData) -> None:
     taps = context_of(model).snapshot.circuit.taps
     changers = zip(taps.names, taps.changers, strict=True)
     ranges = {name: pyo.inequality(x.low, model.tap[name], x.high) for name, x in changers}
     model.tap_range = pyo.Constraint(model.taps, rule=ranges)
 
 
-def add_generator_limits(model: Any) -> None:
+def add_generator_limits(model: BlockData) -> None:
     """Total P and Q within their limits; and, where asked, |I_1|^2 = |I_k|^2."""
     limits = context_of(model).snapshot.structure.limits
     sums = phasors_of(model, limits.quantities)

@@ -6,15 +6,16 @@ errors, and they keep the optimum unique.
 
 from __future__ import annotations
 
-from typing import Any
-
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
 
 from bcdse_opt.formulation.context import context_of
+from bcdse_opt.formulation.phasor import Expr
 from bcdse_opt.options import HUBER_K
 
 
-def add_objective(model: Any) -> None:
+def add_objective(model: BlockData) -> None:
     """The sum of each reading's `loss`."""
     snapshot = context_of(model).snapshot
     chosen, meters = snapshot.structure.options.objective, set(snapshot.table.id)
@@ -29,17 +30,17 @@ def add_objective(model: Any) -> None:
     model.objective = pyo.Objective(expr=sum(model.loss.values()))
 
 
-def square(model: Any, name: str) -> Any:
+def square(model: BlockData, name: str) -> Expr:
     """r^2"""
     return model.residual[name] ** 2
 
 
-def absolute_value(model: Any, name: str) -> Any:
+def absolute_value(model: BlockData, name: str) -> Expr:
     """|r|"""
     return _absolute(model, name, model.residual[name])
 
 
-def huber(model: Any, name: str) -> Any:
+def huber(model: BlockData, name: str) -> Expr:
     """(r - outlier)^2 + 2 k |outlier|: r^2 up to k, and linear beyond it."""
     outlier = model.outlier[name]
     return (model.residual[name] - outlier) ** 2 + 2 * HUBER_K * _absolute(model, name, outlier)
@@ -48,7 +49,7 @@ def huber(model: Any, name: str) -> Any:
 LOSSES = {"wls": square, "wlav": absolute_value, "huber": huber}
 
 
-def _absolute(model: Any, name: str, x: Any) -> Any:
+def _absolute(model: BlockData, name: str, x: VarData) -> Expr:
     """absolute >= x and absolute >= -x, which the objective presses down to |x|."""
     model.absolute[name] = abs(x.value) + 1
     for sign in (1, -1):

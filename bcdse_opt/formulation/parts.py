@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import defaultdict
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -157,7 +156,7 @@ def _current_keys(circuit: Circuit) -> list[Key]:
     return keys
 
 
-def _rows(matrix: sparse.csr_array) -> list[list[tuple[int, Any]]]:
+def _rows(matrix: sparse.csr_array) -> list[list[tuple[int, complex]]]:
     entries, starts = (
         list(zip(matrix.indices.tolist(), matrix.data.tolist(), strict=True)),
         matrix.indptr.tolist(),

@@ -5,10 +5,18 @@ from __future__ import annotations
 from cmath import polar
 from collections.abc import Callable, Iterable, Mapping
 from math import degrees
-from typing import Any
+from typing import TypeAlias
 
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import EqualityExpression, LinearExpression, MonomialTermExpression
+from pyomo.core.expr.numvalue import NumericValue
+
+from bcdse_opt.hints import Item
+
+Expr: TypeAlias = NumericValue | float  # a real Pyomo expression, or a number
+Operand: TypeAlias = "Phasor | NumericValue | complex"
 
 
 class Phasor:
@@ -17,29 +25,29 @@ class Phasor:
     __slots__ = ("imag", "real")
     __array_ufunc__ = None  # a NumPy number on the left leaves the product to us
 
-    def __init__(self, real: Any, imag: Any = 0) -> None:
+    def __init__(self, real: Expr, imag: Expr = 0) -> None:
         self.real, self.imag = real, imag
 
-    def __add__(self, other: Any) -> Phasor:
+    def __add__(self, other: Operand) -> Phasor:
         real, imag = _parts(other)
         return Phasor(self.real + real, self.imag + imag)
 
-    def __sub__(self, other: Any) -> Phasor:
+    def __sub__(self, other: Operand) -> Phasor:
         real, imag = _parts(other)
         return Phasor(self.real - real, self.imag - imag)
 
-    def __rsub__(self, other: Any) -> Phasor:
+    def __rsub__(self, other: Operand) -> Phasor:
         return -self + other
 
     def __neg__(self) -> Phasor:
         return Phasor(-self.real, -self.imag)
 
-    def __mul__(self, other: Any) -> Phasor:
+    def __mul__(self, other: Operand) -> Phasor:
         real, imag = _parts(other)
         a, b = self.real, self.imag
         return Phasor(_times(real, a) + _times(-imag, b), _times(real, b) + _times(imag, a))
 
-    def __truediv__(self, other: Any) -> Phasor:
+    def __truediv__(self, other: Operand) -> Phasor:
         if isinstance(other, Phasor):
             return self * other.conjugate() / other.squared()
         return self * (1 / other)
@@ -50,11 +58,11 @@ class Phasor:
     def conjugate(self) -> Phasor:
         return Phasor(self.real, -self.imag)
 
-    def squared(self) -> Any:
+    def squared(self) -> Expr:
         """The magnitude squared."""
         return self.real**2 + self.imag**2
 
-    def __abs__(self) -> Any:
+    def __abs__(self) -> Expr:
         return pyo.sqrt(self.squared())
 
     @property
@@ -78,29 +86,29 @@ class Linear(Phasor):
 
     __slots__ = ("terms",)
 
-    def __init__(self, terms: list[tuple[complex, Any, Any]]) -> None:
+    def __init__(self, terms: list[tuple[complex, VarData, VarData]]) -> None:
         self.terms = terms  # a factor, and the variables for the real and imaginary parts
 
     @property
-    def real(self) -> Any:  # type: ignore[override]
+    def real(self) -> Expr:  # type: ignore[override]
         return _sum([x for c, re, im in self.terms for x in ((c.real, re), (-c.imag, im)) if x[0]])
 
     @property
-    def imag(self) -> Any:  # type: ignore[override]
+    def imag(self) -> Expr:  # type: ignore[override]
         return _sum([x for c, re, im in self.terms for x in ((c.real, im), (c.imag, re)) if x[0]])
 
-    def __add__(self, other: Any) -> Phasor:
+    def __add__(self, other: Operand) -> Phasor:
         return Linear(self.terms + other.terms) if type(other) is Linear else super().__add__(other)
 
-    def __sub__(self, other: Any) -> Phasor:
+    def __sub__(self, other: Operand) -> Phasor:
         return self + -other
 
     def __neg__(self) -> Phasor:
         return Linear([(-c, re, im) for c, re, im in self.terms])
 
-    def __mul__(self, other: Any) -> Phasor:
+    def __mul__(self, other: Operand) -> Phasor:
         if type(other) in (complex, float):
-            return Linear([(other * c, re, im) for c, re, im in self.terms])
+            return Linear([(other * c, re, im) for c, re, im in self.terms])  # type: ignore[misc]
         return Phasor(self.real, self.imag) * other
 
     def __reduce__(self) -> tuple:
@@ -126,13 +134,15 @@ def total(phasors: Iterable[Phasor]) -> Phasor:
     return Phasor(sum(p.real for p in others), sum(p.imag for p in others))
 
 
-def phasor_constraint(model: Any, items: Mapping[tuple, Any]) -> Callable[[Callable], Any]:
+def phasor_constraint(
+    model: BlockData, items: Mapping[tuple, Item]
+) -> Callable[[Callable], pyo.Constraint]:
     """Decorate `equation(item) -> Phasor` to hold it at zero for every item.
 
     The constraint takes the function's name, and is indexed by an item's key, then "re" or "im".
     """
 
-    def add(equation: Callable[[Any], Phasor]) -> Any:
+    def add(equation: Callable[[Item], Phasor]) -> pyo.Constraint:
         sides = {}
         for key, item in items.items():
             phasor = equation(item)
@@ -146,16 +156,16 @@ def phasor_constraint(model: Any, items: Mapping[tuple, Any]) -> Callable[[Calla
     return add
 
 
-def _sum(terms: list[tuple[float, Any]]) -> Any:
+def _sum(terms: list[tuple[float, VarData]]) -> Expr:
     if len(terms) > 1:
         return LinearExpression([MonomialTermExpression(term) for term in terms])
     return terms[0][0] * terms[0][1] if terms else 0
 
 
-def _parts(number: Any) -> tuple[Any, Any]:
+def _parts(number: Operand) -> tuple[Expr, Expr]:
     return (number.real, number.imag) if isinstance(number, Phasor | complex) else (number, 0)
 
 
-def _times(a: Any, b: Any) -> Any:
+def _times(a: Expr, b: Expr) -> Expr:
     """Pyomo would keep a product with zero, and print it."""
     return 0 if any(isinstance(x, int | float) and x == 0 for x in (a, b)) else a * b

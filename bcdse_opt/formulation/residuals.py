@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from math import degrees, radians
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.expr import EqualityExpression
 
+from bcdse_opt.arrays import Floats
 from bcdse_opt.formulation.context import context_of
-from bcdse_opt.formulation.phasor import Phasor, total
+from bcdse_opt.formulation.phasor import Expr, Phasor, total
 from bcdse_opt.formulation.variables import state_phasors
 from bcdse_opt.measurements.quantities import ANGLE, LINEAR, MAGNITUDE, REAL, SMOOTHING, Quantities
 
 
-def add_residuals(model: Any) -> None:
+def add_residuals(model: BlockData) -> None:
     """h(x) + sigma r = value, in the reading's own unit. A reading not in use is deactivated."""
     snapshot = context_of(model).snapshot
     readings = snapshot.structure.readings
@@ -24,7 +26,7 @@ def add_residuals(model: Any) -> None:
     start = quantities.misfit(quantities.values(snapshot.start), value) / snapshot.sigma
     z = phasors_of(model, quantities)
 
-    def each(numbers: Any) -> dict[str, float]:
+    def each(numbers: Floats) -> dict[str, float]:
         return {name: float(numbers[k]) for name, k in rows.items()}
 
     model.readings = pyo.Set(initialize=list(rows), dimen=1)
@@ -33,7 +35,7 @@ def add_residuals(model: Any) -> None:
     model.residual = pyo.Var(model.readings, initialize=0)
     model.residual.set_values(each(start * snapshot.used))
 
-    def measurement(name: str, k: int) -> Any:
+    def measurement(name: str, k: int) -> EqualityExpression:
         value = model.value[name]
         h = reading(quantities.shape[k], z[k], value, float(SMOOTHING * quantities.unit[k]))
         return h + model.sigma[name] * model.residual[name] == value
@@ -46,7 +48,7 @@ def add_residuals(model: Any) -> None:
             model.measurement[name].deactivate()
 
 
-def reading(shape: int, z: Phasor, value: Any, smoothing: float) -> Any:
+def reading(shape: int, z: Phasor, value: Expr, smoothing: float) -> Expr:
     """What a meter shows of the phasor z: a voltage, a current or a complex power."""
     if shape == REAL:
         return z.real
@@ -60,7 +62,7 @@ def reading(shape: int, z: Phasor, value: Any, smoothing: float) -> Any:
     return value + degrees(1) * pyo.atan(w.imag * w.real / (w.real**2 + smoothing**2))
 
 
-def phasors_of(model: Any, quantities: Quantities) -> list[Phasor]:
+def phasors_of(model: BlockData, quantities: Quantities) -> list[Phasor]:
     """z = sum w x_a for a voltage or a current, and sum w V_a conj(I_b) for a power."""
     x = state_phasors(model)
     terms: list[list[Phasor]] = [[] for _ in range(len(quantities))]

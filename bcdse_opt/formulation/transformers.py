@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any
+from pyomo.core.base.block import BlockData
 
 from bcdse_opt.formulation.context import context_of
 from bcdse_opt.formulation.impedances import leakage
 from bcdse_opt.formulation.parts import Coil
-from bcdse_opt.formulation.phasor import Phasor, phasor_constraint, total
+from bcdse_opt.formulation.phasor import Expr, Phasor, phasor_constraint, total
 from bcdse_opt.formulation.variables import state_phasors
 
 
-def turns(model: Any, coil: Coil) -> Any:
+def turns(model: BlockData, coil: Coil) -> Expr:
     """n = n_0 (1 + step tap)"""
     return coil.turns * (1 + coil.step * model.tap[coil.tap]) if coil.tap else coil.turns
 
 
-def add_transformers(model: Any) -> None:
+def add_transformers(model: BlockData) -> None:
     parts = context_of(model).parts
     V = I = state_phasors(model)
 

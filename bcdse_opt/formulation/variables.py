@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
 
 from bcdse_opt.formulation.context import context_of
 from bcdse_opt.formulation.phasor import ZERO, Linear, Phasor
 from bcdse_opt.priors.factors import FAMILIES
 
 
-def add_currents(model: Any) -> None:
+def add_currents(model: BlockData) -> None:
     """I = ir + j ii, in each conductor, coil, and branch of a load or generator."""
     currents = context_of(model).parts.currents
     model.currents = pyo.Set(initialize=list(currents), dimen=2)
@@ -21,7 +22,7 @@ def add_currents(model: Any) -> None:
     _start(model, model.ir, model.ii, currents.values())
 
 
-def add_voltages(model: Any) -> None:
+def add_voltages(model: BlockData) -> None:
     """V = vr + j vi, from each node to ground. `voltage_drop` makes them follow the currents."""
     nodes = context_of(model).parts.nodes
     model.nodes = pyo.Set(initialize=list(nodes), dimen=2)
@@ -29,7 +30,7 @@ def add_voltages(model: Any) -> None:
     _start(model, model.vr, model.vi, (node.state for node in nodes.values()))
 
 
-def add_taps(model: Any) -> None:
+def add_taps(model: BlockData) -> None:
     """A continuous position for each tap changer that is estimated."""
     snapshot = context_of(model).snapshot
     taps = snapshot.circuit.taps
@@ -41,7 +42,7 @@ def add_taps(model: Any) -> None:
             model.tap[name].fix(position)
 
 
-def add_sources(model: Any) -> None:
+def add_sources(model: BlockData) -> None:
     """A source's magnitude and angle (radians), and each phase's deviation from that magnitude."""
     snapshot = context_of(model).snapshot
     names, phases = _source_keys(model)
@@ -53,7 +54,7 @@ def add_sources(model: Any) -> None:
         variable.fixed = bool(state in snapshot.structure.held or not snapshot.circuit.live[state])
 
 
-def add_factors(model: Any) -> None:
+def add_factors(model: BlockData) -> None:
     """Shifts that loads and PV units share, from their first guess; factors on impedances.
 
     level_shift["p"], district_shift[k] and device_shift[name] are shares of a load's nominal kW,
@@ -69,19 +70,19 @@ def add_factors(model: Any) -> None:
         variable.fixed = state in held
 
 
-def factor_variables(model: Any) -> dict[int, Any]:
+def factor_variables(model: BlockData) -> dict[int, VarData]:
     factors = context_of(model).snapshot.circuit.factors
     places = zip(factors.state.tolist(), factors.family, factors.name, strict=True)
     return {state: model.component(family)[name] for state, family, name in places}
 
 
-def source_voltage(model: Any, source: str, phase: str, phasor: complex) -> Phasor:
+def source_voltage(model: BlockData, source: str, phase: str, phasor: complex) -> Phasor:
     """E = phasor (magnitude + deviation + j angle), for a small angle."""
     in_phase = model.source_pu[source] + model.source_deviation[source, phase]
     return phasor * Phasor(in_phase, model.source_angle[source])
 
 
-def state_phasors(model: Any) -> list[Phasor]:
+def state_phasors(model: BlockData) -> list[Phasor]:
     """The model's variables in the order of the circuit's state; what is dead is zero."""
     if getattr(model, "_state", None) is None:
         context = context_of(model)
@@ -99,7 +100,7 @@ def state_phasors(model: Any) -> list[Phasor]:
     return model._state
 
 
-def source_variables(model: Any) -> dict[int, Any]:
+def source_variables(model: BlockData) -> dict[int, VarData]:
     sources = context_of(model).snapshot.circuit.sources
     variables = {}
     for k, (name, phase) in enumerate(zip(*_source_keys(model), strict=True)):
@@ -109,14 +110,14 @@ def source_variables(model: Any) -> dict[int, Any]:
     return variables
 
 
-def _start(model: Any, real: Any, imaginary: Any, states: Iterable[int]) -> None:
+def _start(model: BlockData, real: pyo.Var, imaginary: pyo.Var, states: Iterable[int]) -> None:
     start = context_of(model).snapshot.start[list(states)].tolist()
     for re, im, value in zip(real.values(), imaginary.values(), start, strict=True):
         re.set_value(value.real, skip_validation=True)
         im.set_value(value.imag, skip_validation=True)
 
 
-def _source_keys(model: Any) -> tuple[list[str], list[str]]:
+def _source_keys(model: BlockData) -> tuple[list[str], list[str]]:
     circuit = context_of(model).snapshot.circuit
     element = circuit.sources.element
     return list(circuit.names[element]), list(circuit.nodes.phase[circuit.finish[: len(element)]])

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import astuple, replace
 from math import isfinite
 from pathlib import Path
 from typing import Any
 
 from bcdse_opt.errors import InputError
+from bcdse_opt.hints import Summary
 from bcdse_opt.network.changes import Change
 from bcdse_opt.options import Options
 from bcdse_opt.priors.learnt import HOURS, Bias, Habit, Learnt
@@ -32,7 +33,7 @@ def calibrated(options: Options) -> Options:
     return replace(options, calibration=given)
 
 
-def learnt_to_json(learnt: Learnt, summary: Mapping[str, Any] | None = None) -> str:
+def learnt_to_json(learnt: Learnt, summary: Summary | None = None) -> str:
     """One entry a line. Numbers keep all their digits, so the file serves as the object does."""
     head = {"format": FORMAT, "format_version": FORMAT_VERSION, "feeder": learnt.feeder}
     head |= {"summary": summary or {}, "landmarks": learnt.landmarks, "broken": learnt.broken}
@@ -93,13 +94,13 @@ def read_learnt(folder: str | os.PathLike[str]) -> Learnt:
     )
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if not isinstance(value, str):
         raise TypeError(f"{value!r} is no name")
     return value
 
 
-def _number(value: Any) -> float:
+def _number(value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float) or not isfinite(value):
         raise ValueError(f"{value!r} is no number")
     return float(value)

@@ -10,8 +10,7 @@ from pathlib import Path
 from uuid import uuid4
 
 from bcdse_opt.errors import InputError, listing
-
-FilePath = str | os.PathLike[str]
+from bcdse_opt.hints import FilePath
 
 SUMMARY = "summary.json"
 REPORT = "report.html"

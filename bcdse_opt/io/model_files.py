@@ -1,5 +1,7 @@
 """A modeller's file with `edit(model)`, in a form that can be sent to another machine."""
 
+from __future__ import annotations
+
 import sys
 import traceback
 from collections.abc import Callable, Iterator
@@ -9,10 +11,13 @@ from functools import lru_cache
 from hashlib import sha256
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 
 from bcdse_opt.errors import InputError
-from bcdse_opt.io.folders import FilePath
+from bcdse_opt.hints import FilePath
+
+if TYPE_CHECKING:
+    from pyomo.core.base.block import BlockData
 
 
 @dataclass(frozen=True)
@@ -22,7 +27,7 @@ class ModelFile:
     path: str
     source: bytes
 
-    def __call__(self, model: Any) -> None:
+    def __call__(self, model: BlockData) -> None:
         edit = _load(self)
         with _blamed(self.path):
             edit(model)
@@ -39,7 +44,7 @@ def read_model_file(path: FilePath) -> ModelFile:
 
 
 @lru_cache(maxsize=16)
-def _load(file: ModelFile) -> Callable[[Any], object]:
+def _load(file: ModelFile) -> Callable[[BlockData], object]:
     module = ModuleType(f"bcdse_model_{sha256(file.source).hexdigest()[:12]}")
     module.__file__ = file.path
     sys.modules[module.__name__] = module  # dataclasses look their module up

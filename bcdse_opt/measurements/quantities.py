@@ -6,15 +6,17 @@ with no `b` is linear. The weights carry the units, so a quantity is in volts, a
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from bcdse_opt.arrays import Bools, Complexes, Floats, Ints, runs, total
+from bcdse_opt.arrays import Bools, Complexes, Floats, Ints, Numbers, runs, total
 from bcdse_opt.network.circuit import Circuit
+
+Weight = complex | Numbers
 
 REAL, MAGNITUDE, ANGLE, POWER_ANGLE = range(4)  # a power angle repeats every 180 degrees
 LINEAR = -1
@@ -125,25 +127,25 @@ class Terms:
 
     def __init__(self, circuit: Circuit) -> None:
         self.circuit = circuit
-        self._parts: list[Any] = []
+        self._parts: list[Sequence[Numbers]] = []
         self.add(*[np.zeros(0, int)] * 3)
 
-    def add(self, row: Any, weight: Any, a: Any, b: Any = LINEAR) -> None:
+    def add(self, row: int | Ints, weight: Weight, a: int | Ints, b: int | Ints = LINEAR) -> None:
         self._parts.append(np.broadcast_arrays(*np.atleast_1d(row, weight, a, b)))
 
-    def voltage(self, row: Any, start: Ints, finish: Ints, weight: Any = 1.0) -> None:
+    def voltage(self, row: int | Ints, start: Ints, finish: Ints, weight: Weight = 1.0) -> None:
         """Volts from one node to another."""
         volts = weight * self.circuit.nodes.volts[np.maximum(start, finish)]
         self.add(row, volts, start)
         self.add(row, -volts, finish)
 
-    def current(self, row: Any, port: Ints, weight: Any = 1.0) -> None:
+    def current(self, row: int | Ints, port: Ints, weight: Weight = 1.0) -> None:
         """Amperes at a port."""
         which, state, share = self._expand(port)
         amperes = weight * self.circuit.amperes[self.circuit.ports.node[port]]
         self.add(np.broadcast_to(row, len(port))[which], amperes[which] * share, state)
 
-    def power(self, row: Any, port: Ints, weight: Any = 1.0) -> None:
+    def power(self, row: int | Ints, port: Ints, weight: Weight = 1.0) -> None:
         """kVA through a port."""
         which, state, share = self._expand(port)
         row, kva = np.broadcast_arrays(row, weight * self.circuit.base_kva, port)[:2]
@@ -151,7 +153,7 @@ class Terms:
             row[which], kva[which] * np.conj(share), self.circuit.ports.node[port][which], state
         )
 
-    def branch_power(self, row: Any, injection: Ints, weight: Any = 1.0) -> None:
+    def branch_power(self, row: int | Ints, injection: Ints, weight: Weight = 1.0) -> None:
         """kVA consumed by a branch of a load, or produced by a branch of a generator."""
         injections = self.circuit.injections
         kva = weight * injections.sign[injection] * self.circuit.base_kva

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -45,7 +45,11 @@ class Readings:
 
 
 def assumed(
-    quantities: Quantities, origin: int, kind: Any, element: Any, phase: Any = ""
+    quantities: Quantities,
+    origin: int,
+    kind: Sequence[str] | Labels,
+    element: Sequence[str] | Labels,
+    phase: Sequence[str] | Labels = "",
 ) -> Readings:
     """Rows that no meter gave, with ids such as `load.671:ab:p`."""
     count = len(quantities)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 from unicodedata import normalize
 
 import numpy as np
@@ -30,10 +29,10 @@ class SwitchReader:
     def __init__(self, network: Network, estimate_taps: str | Sequence[str]) -> None:
         self.network = network
         self.asked = _asked_taps(network, estimate_taps)
-        self._named: dict[str, Any] = {}
+        self._named: dict[str, Element] = {}
 
     def read(self, table: MeterTable) -> Switching:
-        states: dict[str, tuple[Any, bool]] = {}
+        states: dict[str, tuple[Element, bool]] = {}
         taps = set(self.asked)
         for k in np.flatnonzero(table.kind >= TAP):
             text = table.elements[table.element[k]]
@@ -59,7 +58,7 @@ class SwitchReader:
                 switches[name] = closed
         return Switching(switches, frozenset(taps), banks)
 
-    def _find(self, text: str) -> Any:
+    def _find(self, text: str) -> Element | None:
         if not self._named:
             network = self.network
             named: tuple[Element, ...] = (*network.lines, *network.shunts, *network.transformers)

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from datetime import datetime
 
 import numpy as np
 from numpy.typing import NDArray
+
+from bcdse_opt.arrays import Bools, Ints
+
+Time = str | float | datetime | np.datetime64  # of a snapshot: a date, a number or a label
 
 UNITS = {
     "v": "V",
@@ -46,7 +50,7 @@ class MeterTable:
     elements: tuple[str, ...]  # in lower case; the class may be missing
     phases: tuple[tuple[int, ...], ...]  # node numbers: none (a total), one, or two
     snapshot: NDArray[np.int32] | None = None  # index into `times`; None without a time column
-    times: tuple[Any, ...] = ()  # in order of time, each as the result tables show it
+    times: tuple[Time, ...] = ()  # in order of time, each as the result tables show it
     notes: tuple[str, ...] = ()  # warnings from reading
     clock: NDArray[np.int16] | None = None  # index into `clocks`: what an angle is measured against
     clocks: tuple[str, ...] = (FEEDER_CLOCK,)
@@ -55,7 +59,7 @@ class MeterTable:
     def __len__(self) -> int:
         return len(self.value)
 
-    def take(self, rows: NDArray[Any] | slice) -> MeterTable:
+    def take(self, rows: Ints | Bools | slice) -> MeterTable:
         """Some of the readings, with no time."""
         columns = {name: getattr(self, name)[rows] for name in _PER_READING}
         clock = None if self.clock is None else self.clock[rows]
@@ -67,7 +71,7 @@ class MeterTable:
         source, offset = earlier[-1] if earlier else (self.source, 0)
         return f"{source}, row {row - offset}"
 
-    def snapshots(self) -> Iterator[tuple[Any, MeterTable]]:
+    def snapshots(self) -> Iterator[tuple[Time | None, MeterTable]]:
         """Each time with its readings. A table with no time column is one snapshot, at None."""
         if self.snapshot is None:
             yield None, self

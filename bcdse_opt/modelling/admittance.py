@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from bcdse_opt.arrays import Complexes
 from bcdse_opt.errors import InputError
 from bcdse_opt.formulation import impedances
 from bcdse_opt.formulation.context import context_of
-from bcdse_opt.formulation.parts import Conductor
+from bcdse_opt.formulation.parts import Coil, Conductor
 from bcdse_opt.formulation.transformers import turns
 from bcdse_opt.modelling.matrices import Matrix
 
@@ -45,7 +44,9 @@ def admittance_matrix(model: BlockData, *, switch_ohms: float = 0.0) -> Matrix:
     return Matrix(Y[kept][:, kept], names, names)
 
 
-def _conductors(model: Any, switch_ohms: float) -> Iterator[tuple[list[Any], Complexes]]:
+def _conductors(
+    model: BlockData, switch_ohms: float
+) -> Iterator[tuple[Sequence[Conductor | Coil], Complexes]]:
     parts = context_of(model).parts
     members: dict[str, list[Conductor]] = defaultdict(list)
     for (name, _), conductor in (parts.tree_conductors | parts.loop_conductors).items():
@@ -57,7 +58,7 @@ def _conductors(model: Any, switch_ohms: float) -> Iterator[tuple[list[Any], Com
         yield conductors, _inverse(name, z / conductors[0].ohms)
 
 
-def _cores(model: Any) -> Iterator[tuple[list[Any], Complexes]]:
+def _cores(model: BlockData) -> Iterator[tuple[Sequence[Conductor | Coil], Complexes]]:
     """With D taking u_w - u_1: the ampere-turns are D' inverse(Z) D u, and y_m u."""
     for (name, _), core in context_of(model).parts.cores.items():
         Z = np.zeros((len(core), len(core)), complex)

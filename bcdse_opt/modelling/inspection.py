@@ -14,6 +14,7 @@ from pyomo.core.expr.numvalue import NumericValue
 from pyomo.core.expr.visitor import identify_variables
 from scipy import sparse
 
+from bcdse_opt.arrays import Ints
 from bcdse_opt.backends.modelled.outcome import Outcome, outcome_of
 from bcdse_opt.errors import InputError
 from bcdse_opt.formulation.context import blocks_of
@@ -21,7 +22,7 @@ from bcdse_opt.formulation.context import blocks_of
 _SHOWN = (pyo.Var, pyo.Constraint, pyo.Objective, pyo.Param, pyo.Expression)
 
 
-def describe(model: Any) -> pd.DataFrame:
+def describe(model: BlockData) -> pd.DataFrame:
     """Each component with its `type`, its `size`, and an `example` of its index.
 
     `active` counts the variables that are not fixed, and the constraints and objectives in force.
@@ -43,7 +44,7 @@ def describe(model: Any) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("component")
 
 
-def multipliers(model: Any) -> pd.DataFrame:
+def multipliers(model: BlockData) -> pd.DataFrame:
     """After `solve`: each constraint in force and each bounded variable, indexed by name.
 
     The columns are `component`, `value`, `lower`, `upper`, `binding`, and `multiplier`: the change
@@ -54,14 +55,14 @@ def multipliers(model: Any) -> pd.DataFrame:
     return _table(outcome, np.arange(len(outcome.components)))
 
 
-def binding(model: Any) -> pd.DataFrame:
+def binding(model: BlockData) -> pd.DataFrame:
     """After `solve`: the rows of `multipliers` for the inequalities that hold the estimate back."""
     outcome = outcome_of(model)
     table = _table(outcome, np.flatnonzero(outcome.binding)).drop(columns="binding")
     return table[table.component != "absolute_bound"]  # they only spell out a robust loss
 
 
-def standard_deviation(model: Any, expression: Any) -> float:
+def standard_deviation(model: BlockData, expression: NumericValue) -> float:
     """After `solve`: the sigma of a variable or of any real expression, with continuous taps."""
     return float(covariance(model, {"": expression}).iloc[0, 0]) ** 0.5
 
@@ -106,7 +107,7 @@ def covariance(
     return pd.DataFrame(matrix, pd.Index(labels), pd.Index(labels))
 
 
-def _gradient(expression: Any, column: dict[int, int]) -> tuple[list[int], list[float]]:
+def _gradient(expression: NumericValue, column: dict[int, int]) -> tuple[list[int], list[float]]:
     if not (pyo.is_potentially_variable(expression) and expression.is_numeric_type()):
         raise InputError("a standard deviation is of a real function of the model's variables")
     variables = list(identify_variables(expression, include_fixed=False))
@@ -116,7 +117,7 @@ def _gradient(expression: Any, column: dict[int, int]) -> tuple[list[int], list[
     return [column[id(variable)] for variable in variables], slopes
 
 
-def _table(outcome: Outcome, rows: Any) -> pd.DataFrame:
+def _table(outcome: Outcome, rows: Ints) -> pd.DataFrame:
     components = [outcome.components[k] for k in rows]
     numbers = ("value", "lower", "upper", "multiplier", "binding")
     return pd.DataFrame(

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.constraint import ConstraintData
 
 from bcdse_opt.arrays import Complexes
 from bcdse_opt.errors import InputError
 from bcdse_opt.formulation.context import context_of
 from bcdse_opt.formulation.impedances import ohms
 from bcdse_opt.formulation.parts import Conductor
-from bcdse_opt.formulation.phasor import Phasor
+from bcdse_opt.formulation.phasor import Expr, Phasor
 from bcdse_opt.formulation.variables import state_phasors
 from bcdse_opt.modelling.places import place
 
@@ -26,14 +27,14 @@ class Line:
     z_ohms: Complexes  # as `r_ohms` and `x_ohms` now stand
     currents: tuple[Phasor, ...]  # amperes through the impedance, so without the charging current
     drops: tuple[Phasor, ...]  # volts
-    laws: tuple[Any, ...]  # the rows of `voltage_drop` and `loop` that say so
-    factor: Any = 1.0  # its `line_factor`, where the impedance is doubted
+    laws: tuple[ConstraintData, ...]  # the rows of `voltage_drop` and `loop` that say so
+    factor: Expr = 1.0  # its `line_factor`, where the impedance is doubted
 
     def __repr__(self) -> str:
         return f"Line(phases={self.phases}, z_ohms={self.z_ohms.round(4).tolist()})"
 
 
-def lines(model: Any, *names: object) -> dict[str, Line]:
+def lines(model: BlockData, *names: object) -> dict[str, Line]:
     """The named lines, switches and series reactors by their full names, or all energised ones."""
     context = context_of(model)
     circuit, parts = context.snapshot.circuit, context.parts
@@ -50,7 +51,7 @@ def lines(model: Any, *names: object) -> dict[str, Line]:
     return {name: _line(model, name, members[name]) for name in chosen or known}
 
 
-def _line(model: Any, name: str, members: list[tuple[str, Conductor]]) -> Line:
+def _line(model: BlockData, name: str, members: list[tuple[str, Conductor]]) -> Line:
     circuit, x = context_of(model).snapshot.circuit, state_phasors(model)
     phases, conductors = zip(*members, strict=True)
     node = max(conductors[0].start, conductors[0].finish)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentData
 from scipy import sparse
 
 from bcdse_opt.arrays import Floats
@@ -98,5 +98,5 @@ def _linearised(model: BlockData, inequalities: bool = False) -> tuple[Matrix, M
     return Matrix(H, pd.Index(names, dtype=object), columns), C, sigma
 
 
-def _names(components: list[Any]) -> pd.Index:
+def _names(components: list[ComponentData]) -> pd.Index:
     return pd.Index([component.name for component in components], dtype=object)

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 
 from bcdse_opt.errors import InputError
 from bcdse_opt.formulation.context import context_of
 from bcdse_opt.formulation.phasor import Phasor, total
 from bcdse_opt.formulation.variables import state_phasors
+from bcdse_opt.hints import Key
 from bcdse_opt.modelling.places import Place, no_such_phase, nodes_of, phase_text, place
 from bcdse_opt.network.network import Network
 
@@ -23,12 +25,12 @@ class Bases(NamedTuple):
     kva: float
 
 
-def network(model: Any) -> Network:
+def network(model: BlockData) -> Network:
     """The feeder that the model was built from."""
     return context_of(model).snapshot.circuit.network
 
 
-def bases(model: Any, bus: object, terminal: int = 1) -> Bases:
+def bases(model: BlockData, bus: object, terminal: int = 1) -> Bases:
     """The per-unit bases at a bus, or at an element's terminal."""
     circuit = context_of(model).snapshot.circuit
     node = next(iter(nodes_of(model, place(model, bus, terminal, buses=True).bus).values()))
@@ -36,7 +38,7 @@ def bases(model: Any, bus: object, terminal: int = 1) -> Bases:
     return Bases(float(volts), float(amperes), float(circuit.base_kva))
 
 
-def voltage(model: Any, bus: object, phase: object, terminal: int = 1) -> Phasor:
+def voltage(model: BlockData, bus: object, phase: object, terminal: int = 1) -> Phasor:
     """Volts from a phase to ground, or between two such as "ab", at a bus or an element's terminal.
 
     For a load or generator it is the voltage across that branch, which may end at a neutral.
@@ -52,7 +54,7 @@ def voltage(model: Any, bus: object, phase: object, terminal: int = 1) -> Phasor
     return _energised(volts[0] - volts[1] if volts[1:] else volts[0], at, text)
 
 
-def current(model: Any, element: object, phase: object, terminal: int = 1) -> Phasor:
+def current(model: BlockData, element: object, phase: object, terminal: int = 1) -> Phasor:
     """Amperes into a line, transformer, capacitor or load; out of a source or generator.
 
     For a load in delta, "ab" is the current in that branch and "a" that in the conductor to it.
@@ -63,7 +65,7 @@ def current(model: Any, element: object, phase: object, terminal: int = 1) -> Ph
     return _energised(_port_current(model, _port(at, text)), at, text)
 
 
-def power(model: Any, element: object, phase: object = "", terminal: int = 1) -> Phasor:
+def power(model: BlockData, element: object, phase: object = "", terminal: int = 1) -> Phasor:
     """kW + j kvar, in the direction of `current`. With no phase it is the terminal's total."""
     at, text = place(model, element, terminal), phase_text("" if phase is None else phase)
     if branch := _branch(model, at, text):
@@ -75,7 +77,7 @@ def power(model: Any, element: object, phase: object = "", terminal: int = 1) ->
     return _energised(total(flows) / 1e3, at, text)
 
 
-def add_equations(model: Any, name: str, phasors: Mapping[Any, Phasor]) -> Any:
+def add_equations(model: BlockData, name: str, phasors: Mapping[Key, Phasor]) -> pyo.Constraint:
     """Hold each phasor at zero, as `model.<name>[key, "re"]` and `model.<name>[key, "im"]`."""
     if hasattr(model, name):
         raise InputError(f"the model already has a '{name}'")
@@ -91,11 +93,11 @@ def add_equations(model: Any, name: str, phasors: Mapping[Any, Phasor]) -> Any:
     return model.component(name)
 
 
-def _node_voltage(model: Any, node: int) -> Phasor:
+def _node_voltage(model: BlockData, node: int) -> Phasor:
     return state_phasors(model)[node] * float(context_of(model).snapshot.circuit.nodes.volts[node])
 
 
-def _branch(model: Any, at: Place, phase: str) -> tuple[Phasor, Phasor] | None:
+def _branch(model: BlockData, at: Place, phase: str) -> tuple[Phasor, Phasor] | None:
     """The voltage across a branch of a load or generator and the current in it, if this is one."""
     context = context_of(model)
     circuit, injections = context.snapshot.circuit, context.snapshot.circuit.injections
@@ -118,7 +120,7 @@ def _port(at: Place, phase: str) -> int:
     return at.ports[phase]
 
 
-def _port_current(model: Any, port: int) -> Phasor:
+def _port_current(model: BlockData, port: int) -> Phasor:
     circuit, x = context_of(model).snapshot.circuit, state_phasors(model)
     ports, forms = circuit.ports, circuit.ports.current
     span = slice(forms.indptr[port], forms.indptr[port + 1])

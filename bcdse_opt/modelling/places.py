@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from pyomo.core.base.block import BlockData
 
 from bcdse_opt.errors import InputError, listing, nearest
 from bcdse_opt.formulation.context import Context, context_of
@@ -42,7 +43,7 @@ class _Directory:
 _DIRECTORIES: WeakKeyDictionary[Context, _Directory] = WeakKeyDictionary()
 
 
-def place(model: Any, name: object, terminal: int = 1, *, buses: bool = False) -> Place:
+def place(model: BlockData, name: object, terminal: int = 1, *, buses: bool = False) -> Place:
     """With `buses`, a name without its class is first taken for a bus."""
     directory, text = _directory(model), str(name).strip().lower()
     bus = text if text in directory.nodes else text.removeprefix("bus.")
@@ -73,16 +74,16 @@ def phase_text(phase: object) -> str:
     return phase_name(int(text)) if text.isdecimal() else text
 
 
-def nodes_of(model: Any, bus: str) -> dict[str, int]:
+def nodes_of(model: BlockData, bus: str) -> dict[str, int]:
     """By phase."""
     return _directory(model).nodes[bus]
 
 
-def no_such_phase(name: str, phase: str, present: Any) -> InputError:
+def no_such_phase(name: str, phase: str, present: Iterable[str]) -> InputError:
     return InputError(f"{name} has no phase '{phase}'; it has {listing(present)}")
 
 
-def _directory(model: Any) -> _Directory:
+def _directory(model: BlockData) -> _Directory:
     context = context_of(model)
     if context not in _DIRECTORIES:
         _DIRECTORIES[context] = _Directory(context)

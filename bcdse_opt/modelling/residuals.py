@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 from math import isfinite
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.objective import ObjectiveData
+from pyomo.core.expr import EqualityExpression
+from pyomo.core.expr.numvalue import NumericValue
 
-from bcdse_opt.arrays import labels
+from bcdse_opt.arrays import Labels, labels
 from bcdse_opt.backends.modelled.added import Added, added_readings
 from bcdse_opt.backends.modelled.readings import readings_of
 from bcdse_opt.backends.modelled.traces import traces_of
 from bcdse_opt.errors import InputError, nearest
 from bcdse_opt.formulation.context import context_of
 from bcdse_opt.formulation.objectives import LOSSES
-from bcdse_opt.formulation.phasor import Phasor
+from bcdse_opt.formulation.phasor import Expr, Phasor
 from bcdse_opt.measurements.readings import ORIGINS
 
 
-def readings(model: Any) -> pd.DataFrame:
+def readings(model: BlockData) -> pd.DataFrame:
     """A row for each of `model.readings`, indexed by id.
 
     The columns are `origin` (meter, pseudo, set point or prior), `kind`, `element`, `terminal`,
@@ -48,11 +51,11 @@ def readings(model: Any) -> pd.DataFrame:
 
 
 def add_reading(
-    model: Any,
+    model: BlockData,
     id: str,
-    expression: Any,
-    value: Any,
-    sigma: Any,
+    expression: NumericValue,
+    value: Expr,
+    sigma: Expr,
     *,
     origin: str = "meter",
     kind: str = "custom",
@@ -100,14 +103,14 @@ def add_reading(
     )
 
 
-def replace_reading(model: Any, id: str, expression: Any) -> None:
+def replace_reading(model: BlockData, id: str, expression: NumericValue) -> None:
     """Make a reading one of `expression`. It keeps its value, sigma and loss."""
     id = _known(model, id)
     _present_value(id, expression)
     model.measurement[id].set_value(_equation(model, id, expression))
 
 
-def set_loss(model: Any, id: str, expression: Any) -> None:
+def set_loss(model: BlockData, id: str, expression: Expr) -> None:
     """Replace a reading's term in the objective, which is `residual[id] ** 2` under least squares.
 
     Write -2 log likelihood, up to a constant: the sigmas and the chi-square test take it as such.
@@ -121,18 +124,18 @@ def set_loss(model: Any, id: str, expression: Any) -> None:
             model.absolute_bound[id, sign].deactivate()
 
 
-def _objectives(model: Any) -> list[Any]:
+def _objectives(model: BlockData) -> list[ObjectiveData]:
     """The active ones. That of a snapshot in a series is inactive, as a term of the whole's."""
     active = list(model.component_data_objects(pyo.Objective, active=True))
     within = model.parent_block() is not None and model.component("objective") is not None
     return active or ([model.objective] if within else [])
 
 
-def _equation(model: Any, id: str, expression: Any) -> Any:
+def _equation(model: BlockData, id: str, expression: NumericValue) -> EqualityExpression:
     return expression + model.sigma[id] * model.residual[id] == model.value[id]
 
 
-def _known(model: Any, id: str) -> str:
+def _known(model: BlockData, id: str) -> str:
     if id in model.readings:
         return id
     if id in _ids_without_equation(model):
@@ -143,12 +146,12 @@ def _known(model: Any, id: str) -> str:
     return folded[str(id).lower()]
 
 
-def _ids_without_equation(model: Any) -> Any:
+def _ids_without_equation(model: BlockData) -> Labels:
     own = context_of(model).snapshot.structure.readings
     return own.id[~own.quantities.defined]
 
 
-def _present_value(id: str, expression: Any) -> float | None:
+def _present_value(id: str, expression: NumericValue) -> float | None:
     """None while a variable in it has no value."""
     context = f"reading {id}: its expression"
     if isinstance(expression, Phasor):
@@ -162,7 +165,7 @@ def _present_value(id: str, expression: Any) -> float | None:
     return now if isinstance(now, int | float) and isfinite(now) else None
 
 
-def _number(id: str, what: str, given: Any) -> float:
+def _number(id: str, what: str, given: Expr) -> float:
     try:
         if not pyo.is_potentially_variable(given) and isfinite(number := float(pyo.value(given))):
             return number

@@ -5,17 +5,19 @@ from __future__ import annotations
 import logging
 from collections.abc import Mapping
 from time import perf_counter
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentData
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 from pyomo.util.vars_from_expressions import get_vars_from_components
 
 from bcdse_opt import __version__
+from bcdse_opt.arrays import Bools, Floats
 from bcdse_opt.errors import InputError, listing
 from bcdse_opt.options import plain_settings
 from bcdse_opt.solvers import ipopt
@@ -135,12 +137,14 @@ def _results(model: BlockData, program: Program, end: Iterate) -> SolverResults:
     return results
 
 
-def _suffixes(program: Program, end: Iterate) -> dict[str, list[tuple[Any, float]]]:
+def _suffixes(program: Program, end: Iterate) -> dict[str, list[tuple[ComponentData, float]]]:
     """Each is the change in the objective for a unit rise in the bound, as in Pyomo."""
     nlp, pull = program.nlp, end.bound_multipliers
     sign = -float(nlp.objective.sense)
 
-    def pairs(components: list[Any], numbers: Any, kept: Any) -> list[tuple[Any, float]]:
+    def pairs(
+        components: list[ComponentData], numbers: Floats, kept: Floats | Bools
+    ) -> list[tuple[ComponentData, float]]:
         return [(components[k], float(sign * numbers[k]) + 0.0) for k in np.flatnonzero(kept)]
 
     return {

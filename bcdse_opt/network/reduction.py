@@ -286,11 +286,11 @@ def _blocks(owners: Sequence[Element], matrices: list[Matrix], width: Ints) -> T
     return (corner + place)[row[kept]], (corner[row] + column)[kept], values[kept]
 
 
-def _sizes(sequences: Sequence[Sequence[Any]]) -> Ints:
+def _sizes(sequences: Sequence[Sequence[object]]) -> Ints:
     return np.fromiter(map(len, sequences), int, len(sequences))
 
 
-def _flat(sequences: Iterable[Iterable[Any]], dtype: type) -> NDArray[Any]:
+def _flat(sequences: Iterable[Iterable[object]], dtype: type) -> NDArray[Any]:
     return np.fromiter(chain.from_iterable(sequences), dtype)
 
 

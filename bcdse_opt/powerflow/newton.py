@@ -12,11 +12,10 @@ another are settled there, and never make the sparse matrix singular.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from bcdse_opt.arrays import Bools, Complexes, Floats, Ints, total
 from bcdse_opt.network.circuit import Circuit
@@ -46,7 +45,7 @@ class Flow:
 
 @dataclass(frozen=True)
 class Linearised:
-    factor: Any
+    factor: SuperLU
     response: Floats  # of the state, to one unit of each setting
     gain: Floats  # of each control's error, likewise
     matrix: sparse.csc_array  # what was factorised

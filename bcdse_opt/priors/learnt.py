@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -114,7 +114,7 @@ class Habits:
     sunless: Bools  # known to have no PV
 
 
-def hour_of(time: Any) -> int | None:
+def hour_of(time: object) -> int | None:
     """Of a snapshot's time, on its own clock; None where that is no time of day."""
     if not (isinstance(time, pd.Timestamp) or (isinstance(time, str) and ":" in time)):
         return None

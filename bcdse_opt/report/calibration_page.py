@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from bcdse_opt.hints import Summary
 from bcdse_opt.network.network import Network
 from bcdse_opt.report.charts.encoding import Data, floats
 from bcdse_opt.report.charts.feeder import MARKS, map_data, mark_data, named_places
@@ -18,7 +16,7 @@ from bcdse_opt.wording import known, number
 
 
 def render_calibration(
-    network: Network, findings: pd.DataFrame, held_out: pd.DataFrame, summary: Mapping[str, Any]
+    network: Network, findings: pd.DataFrame, held_out: pd.DataFrame, summary: Summary
 ) -> str:
     errors = [summary[f"held_out_rms_{when}"] for when in ("before", "after")]
     facts = [("Snapshots", f"{summary['used']:,} used of {summary['snapshots']:,}")]

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bcdse_opt.hints import Summary
 from bcdse_opt.inference.statistics import SUSPECT
 from bcdse_opt.report.tables import Tables, having, time_text, voltage_limits
 from bcdse_opt.report.voltages import margin, service_voltages, unbalance
@@ -98,7 +98,7 @@ def doubted_readings(result: Tables) -> pd.DataFrame:
     return worst.sort_values(order, ascending=False, kind="stable")
 
 
-def _why(note: Any, finding: dict[str, Any] | None) -> str:
+def _why(note: object, finding: Summary | None) -> str:
     reasons = [note] if isinstance(note, str) and note else []
     if finding:
         since, until = time_text(finding["from"]), time_text(finding["to"])

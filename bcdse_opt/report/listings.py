@@ -46,7 +46,7 @@ class Listing:
 
 
 def finding_listing(findings: pd.DataFrame) -> Listing:
-    def shown(value: Any) -> str:
+    def shown(value: str | float | None) -> str:
         return value if isinstance(value, str) else number(value)
 
     columns: list[Column] = [
@@ -186,7 +186,7 @@ def warning_lines(result: Tables) -> list[str]:
     if not result.is_series:
         return sorted(lines, key=importance)
     told = {re.sub(r"^in [\d,]+ snapshots: ", "", text) for text in lines}
-    seen, first = Counter[str](), dict[str, Any]()
+    seen, first = Counter[str](), dict[str, Row]()
     for entry in entries(result):
         for text in dict.fromkeys(entry.get("warnings", ())):
             if not told & {text, gist(text)}:
@@ -218,7 +218,7 @@ def _when(result: Tables, heading: str) -> list[Column]:
     return [(">Worst at", lambda r: time_text(r["time"])), (f">{heading}", lambda r: r["times"])]
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     """An empty cell comes back from a CSV file as NaN."""
     return value if isinstance(value, str) else ""
 

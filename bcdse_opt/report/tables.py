@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import pandas as pd
 
+from bcdse_opt.arrays import Ints
 from bcdse_opt.errors import InputError
+from bcdse_opt.hints import Summary
+from bcdse_opt.measurements.table import Time
 from bcdse_opt.network.network import Network
 from bcdse_opt.options import Options
 
@@ -38,7 +41,7 @@ class Tables:
     loads: pd.DataFrame
     taps: pd.DataFrame
     residuals: pd.DataFrame
-    summary: dict[str, Any]
+    summary: Summary
     network: Network | None = None
     # A row for each iteration: stage, objective, infeasibility, step. It is not saved.
     convergence: pd.DataFrame = field(default_factory=pd.DataFrame)
@@ -49,7 +52,7 @@ class Tables:
     def is_series(self) -> bool:
         return "snapshots" in self.summary
 
-    def at(self, time: Any) -> Self:
+    def at(self, time: Time) -> Self:
         """One snapshot of a series, as a result of its own."""
         if not self.is_series:
             raise InputError("this result is a single snapshot, not a series")
@@ -73,7 +76,7 @@ class Tables:
         return replace(self, summary=summary, **tables)  # type: ignore[arg-type]
 
 
-def entries(result: Tables) -> list[dict[str, Any]]:
+def entries(result: Tables) -> list[Summary]:
     """The summary of each snapshot, failed ones too."""
     return result.summary["snapshots"] if result.is_series else [result.summary]
 
@@ -85,7 +88,7 @@ def voltage_limits(result: Tables) -> tuple[float, float]:
     return Options.voltage_limits
 
 
-def moments(times: Any) -> pd.Index:
+def moments(times: Sequence[Time] | pd.Index) -> pd.Index:
     """Times in one comparable form, whether they are held as text, numbers or timestamps.
 
     Timestamps with a zone come back in UTC. Labels that are no dates stay text.
@@ -108,7 +111,7 @@ def timeline(result: Tables) -> pd.Index:
     return moments([entry["time"] for entry in entries(result)])
 
 
-def snapshot_numbers(times: pd.Index, column: Any) -> Any:
+def snapshot_numbers(times: pd.Index, column: pd.Series | pd.Index) -> Ints:
     """For each row of a table, its place in the timeline. Only distinct times are parsed."""
     codes, distinct = pd.factorize(column)
     found = moments(distinct)
@@ -117,11 +120,11 @@ def snapshot_numbers(times: pd.Index, column: Any) -> Any:
     return times.get_indexer(found)[codes]
 
 
-def time_text(time: Any) -> str:
+def time_text(time: Time) -> str:
     return time_texts([time])[0]
 
 
-def time_texts(times: Sequence[Any]) -> list[str]:
+def time_texts(times: Sequence[Time]) -> list[str]:
     """Times as people write them: no `T`, and no seconds where there are none."""
     if not isinstance(moments(times), pd.DatetimeIndex):
         return list(map(str, times))
@@ -129,7 +132,7 @@ def time_texts(times: Sequence[Any]) -> list[str]:
     return [x.isoformat(" ", "auto" if x.second or x.microsecond else "minutes") for x in stamps]
 
 
-def time_order(result: Tables) -> tuple[pd.Index, list[dict[str, Any]]]:
+def time_order(result: Tables) -> tuple[pd.Index, list[Summary]]:
     """A series' times and entries, earliest first. Labels that are no times keep their order."""
     times, every = timeline(result), entries(result)
     if isinstance(times, pd.DatetimeIndex) or pd.api.types.is_numeric_dtype(times):

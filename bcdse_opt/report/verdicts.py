@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import pandas as pd
 from scipy import special
 
 from bcdse_opt.errors import listing
+from bcdse_opt.hints import Summary
 from bcdse_opt.inference.statistics import CONFIDENCE, SUSPECT, flagging_threshold
 from bcdse_opt.report import concerns
 from bcdse_opt.report.tables import Tables, entries, voltage_limits
@@ -16,7 +17,7 @@ from bcdse_opt.report.voltages import PHASES
 from bcdse_opt.wording import chance, count, known, number
 
 Level = Literal["good", "doubt", "bad", "none"]
-TRUST: dict[Any, tuple[Level, str]] = {
+TRUST: dict[str | None, tuple[Level, str]] = {
     "good": ("good", "The estimate can be relied on"),
     "doubtful": ("doubt", "Use the estimate with care"),
     "bad": ("bad", "Do not rely on the estimate"),
@@ -48,7 +49,7 @@ def _trust(result: Tables) -> list[Verdict]:
     return [Verdict("Trust", *TRUST[trust], detail)]
 
 
-def chi_square_passes(summary: dict[str, Any]) -> bool | None:
+def chi_square_passes(summary: Summary) -> bool | None:
     """None where the test does not apply."""
     objective, threshold = summary.get("objective"), summary.get("chi2_threshold")
     if not (known(objective) and known(threshold) and summary.get("degrees_of_freedom")):

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bcdse_opt.arrays import Bools
 from bcdse_opt.inference.uncertainty import probability_above
+from bcdse_opt.measurements.table import Time
 from bcdse_opt.network.network import Network
 from bcdse_opt.network.topology import components
 from bcdse_opt.report.tables import Tables, having, voltage_limits
@@ -58,7 +59,7 @@ def margin(voltages: pd.DataFrame, limits: tuple[float, float]) -> pd.Series:
     return np.minimum(voltages["pu"] - limits[0], limits[1] - voltages["pu"])
 
 
-def worst_time(result: Tables, voltages: pd.DataFrame) -> object:
+def worst_time(result: Tables, voltages: pd.DataFrame) -> Time:
     """When a series is furthest beyond a limit or, if it never is, nearest to a voltage limit.
 
     A voltage counts by its distance from the middle of its band, over half the band, and a current

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from bcdse_opt.hints import Summary
 from bcdse_opt.inference.findings import Finding
+from bcdse_opt.measurements.table import Time
 from bcdse_opt.network.network import Network
 from bcdse_opt.results.layout import Columns, findings_table, frame
 from bcdse_opt.results.result import Result
@@ -20,7 +22,7 @@ class Draft:
     tables: dict[str, Columns]  # all but the findings
     findings: Sequence[Finding]
     convergence: Columns
-    summary: dict[str, Any]
+    summary: Summary
     network: Network
 
     def result(self) -> Result:
@@ -33,7 +35,7 @@ class Draft:
         )
 
 
-def stacked(times: Sequence[Any], drafts: Sequence[Draft]) -> dict[str, pd.DataFrame]:
+def stacked(times: Sequence[Time], drafts: Sequence[Draft]) -> dict[str, pd.DataFrame]:
     """The tables of a series, each with a time column; none if there is no snapshot."""
     if not drafts:
         return {}
@@ -52,7 +54,7 @@ def stacked(times: Sequence[Any], drafts: Sequence[Draft]) -> dict[str, pd.DataF
     return tables | {"findings": timed(dict(findings.items()), [len(x.findings) for x in drafts])}
 
 
-def _joined(parts: list[Any]) -> Any:
+def _joined(parts: list[ArrayLike]) -> ArrayLike:
     if all(isinstance(part, np.ndarray) for part in parts):
         return np.concatenate(parts)
     return pd.concat([pd.Series(part, copy=False) for part in parts], ignore_index=True)

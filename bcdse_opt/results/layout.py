@@ -19,7 +19,7 @@ from bcdse_opt.measurements.readings import ORIGINS, Readings
 from bcdse_opt.network.changes import Change
 from bcdse_opt.network.circuit import Circuit
 from bcdse_opt.network.conditioning import DEAD
-from bcdse_opt.network.elements import phase_name
+from bcdse_opt.network.elements import Winding, phase_name
 
 Columns = dict[str, Any]  # a table, as arrays that other tables may share
 
@@ -55,7 +55,7 @@ class Layout:
             pair[(injections.element == moved) & (pair == actual)] = recorded
         self._branches = _text(element=circuit.names[element], terminal=terminal, phase=phase)
         self._loads = _text(element=circuit.names[injections.element], phase=pair)
-        self._readings: tuple[Readings, dict[str, Any]] | None = None
+        self._readings: tuple[Readings, Columns] | None = None
 
     def state_tables(
         self, state: Complexes, closed: Bools
@@ -206,7 +206,7 @@ def findings_table(rows: Sequence[Finding]) -> pd.DataFrame:
     )
 
 
-def _text(**columns: Labels) -> dict[str, Any]:
+def _text(**columns: Labels) -> Columns:
     """Columns in the form that pandas keeps them in, so that it converts them only once."""
     series = {name: pd.Series(values, copy=False) for name, values in columns.items()}
     return {name: column.values for name, column in series.items()}
@@ -234,6 +234,6 @@ def _ratings(circuit: Circuit) -> Floats:
     return rating
 
 
-def _rated_amperes(kva: float, winding: Any) -> float:
+def _rated_amperes(kva: float, winding: Winding) -> float:
     closed_delta = len(winding.coils) == 3 and all(0 < node <= 3 for _, node in winding.coils)
     return kva / len(winding.coils) / winding.kv * (3**0.5 if closed_delta else 1)

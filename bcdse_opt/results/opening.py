@@ -2,12 +2,12 @@
 
 import json
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from bcdse_opt.errors import InputError, listing
-from bcdse_opt.io.folders import MARK, SUMMARY, FilePath
+from bcdse_opt.hints import FilePath, Summary
+from bcdse_opt.io.folders import MARK, SUMMARY
 from bcdse_opt.report.tables import TABLES
 from bcdse_opt.results.csv_text import read_csv
 from bcdse_opt.results.result import Result
@@ -26,7 +26,7 @@ def read_result(folder: FilePath) -> Result:
     return Result(**tables, summary=summary)
 
 
-def read_table(folder: Path, name: str, snapshots: list[dict[str, Any]] | None) -> pd.DataFrame:
+def read_table(folder: Path, name: str, snapshots: list[Summary] | None) -> pd.DataFrame:
     path = folder / f"{name}.parquet"
     if path.exists():
         require_parquet()
@@ -59,7 +59,7 @@ def read_table(folder: Path, name: str, snapshots: list[dict[str, Any]] | None) 
     return frame
 
 
-def read_summary(path: Path) -> dict[str, Any]:
+def read_summary(path: Path) -> Summary:
     try:
         summary = json.loads(path.read_bytes())
     except (FileNotFoundError, NotADirectoryError):

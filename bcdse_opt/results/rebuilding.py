@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,7 +38,7 @@ class Rebuilt:
     gap: float  # per unit: how far a power flow of all this is from the result's voltages
 
 
-def rebuild(result: Tables, calibration: Any = None) -> Rebuilt:
+def rebuild(result: Tables, calibration: object = None) -> Rebuilt:
     circuit, closed = _circuit(result, calibration)
     nodes, injections, layout = circuit.nodes, circuit.injections, Layout(circuit)
     sizes = [len(table) for table in (result.voltages, result.branches, result.loads)]
@@ -62,7 +61,7 @@ def rebuild(result: Tables, calibration: Any = None) -> Rebuilt:
     return _checked(Rebuilt(circuit, state, power, closed, emf, factors, np.nan))
 
 
-def _circuit(result: Tables, calibration: Any) -> tuple[Circuit, Bools]:
+def _circuit(result: Tables, calibration: object) -> tuple[Circuit, Bools]:
     if result.is_series:
         raise InputError("a state is that of one snapshot: choose it with result.at(time)")
     if (network := result.network) is None:

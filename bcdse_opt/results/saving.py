@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from bcdse_opt.errors import InputError
-from bcdse_opt.io.folders import MARK, REPORT, SUMMARY, FilePath, new_folder
+from bcdse_opt.hints import FilePath, Summary
+from bcdse_opt.io.folders import MARK, REPORT, SUMMARY, new_folder
 from bcdse_opt.report.tables import FINDING_COLUMNS, TABLES, Tables
 from bcdse_opt.results.csv_text import write_csv
 
@@ -66,7 +67,7 @@ def write_report(result: Tables, draft: Path) -> None:
 
 
 def write_summary(
-    summary: Mapping[str, Any], draft: Path, snapshots: Iterable[Mapping[str, Any]] | None = None
+    summary: Summary, draft: Path, snapshots: Iterable[Summary] | None = None
 ) -> None:
     """Strict JSON. The snapshots come last, one a line, and need not be in memory together."""
     head = {"format_version": FORMAT_VERSION, **MARK, **summary}
@@ -82,7 +83,7 @@ def write_summary(
         file.write("\n  ]\n}\n")
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """The value in JSON's own types, with null for NaN and infinity."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from bcdse_opt.arrays import Complexes, Floats
 from bcdse_opt.errors import EstimationError
-from bcdse_opt.io.folders import FilePath, writing
+from bcdse_opt.hints import FilePath
+from bcdse_opt.io.folders import writing
 from bcdse_opt.network.changes import is_switch
 from bcdse_opt.network.conditioning import DEAD
 from bcdse_opt.network.elements import Line, Load, Source, key
@@ -29,7 +29,7 @@ CONTROLS = (
 )
 
 
-def write_state(result: Tables, path: FilePath, calibration: Any = None) -> Path:
+def write_state(result: Tables, path: FilePath, calibration: object = None) -> Path:
     script, file = state_script(result, calibration), Path(path).expanduser()
     with writing(path):
         file.parent.mkdir(parents=True, exist_ok=True)
@@ -37,7 +37,7 @@ def write_state(result: Tables, path: FilePath, calibration: Any = None) -> Path
     return file
 
 
-def state_script(result: Tables, calibration: Any = None) -> str:
+def state_script(result: Tables, calibration: object = None) -> str:
     """Raises EstimationError if no power flow of the feeder gives the result."""
     known = rebuild(result, calibration)
     if not known.gap <= WIDEST_GAP:

@@ -8,15 +8,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bcdse_opt.errors import EstimationError, InputError
 from bcdse_opt.estimation.estimator import Estimator
+from bcdse_opt.hints import Summary
 from bcdse_opt.measurements.switching import SwitchReader
-from bcdse_opt.measurements.table import MeterTable
+from bcdse_opt.measurements.table import MeterTable, Time
 from bcdse_opt.network.network import Network
 from bcdse_opt.results.draft import Draft, stacked
 from bcdse_opt.series.moments import Moment
@@ -39,7 +39,7 @@ class Piece:
     """A chunk's share of the result."""
 
     tables: dict[str, pd.DataFrame]  # empty if every snapshot failed
-    entries: list[dict[str, Any]]  # a summary for each snapshot
+    entries: list[Summary]  # a summary for each snapshot
 
 
 def chunk_spans(network: Network, count: int) -> list[range]:
@@ -70,7 +70,7 @@ def solve_chunk(estimator: Estimator, chunk: Chunk, tick: Callable[[], object] =
     return Piece(stacked(times, drafts), entries)
 
 
-def failure(time: Any, solver: str, reason: str) -> dict[str, Any]:
+def failure(time: Time, solver: str, reason: str) -> Summary:
     return {"time": time, "converged": False, "solver": solver, "reason": reason, "warnings": []}
 
 

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bcdse_opt.backends.modelled import WholeModel
 from bcdse_opt.estimation.coupled import solve_coupled
 from bcdse_opt.estimation.estimator import fit_summary
 from bcdse_opt.formulation.context import context_of
 from bcdse_opt.inference import trust
+from bcdse_opt.measurements.table import Time
 from bcdse_opt.problem.snapshot import Snapshot
 from bcdse_opt.results.draft import stacked
 from bcdse_opt.results.result import Result
 from bcdse_opt.series.tally import Tally
+
+if TYPE_CHECKING:
+    from pyomo.core.base.block import BlockData
 
 
 def solve_series(whole: WholeModel, opened: Sequence[Snapshot]) -> Result:
@@ -39,7 +43,7 @@ def solve_series(whole: WholeModel, opened: Sequence[Snapshot]) -> Result:
     )
 
 
-def _times(blocks: Sequence[Any]) -> list[Any]:
+def _times(blocks: Sequence[BlockData]) -> list[Time]:
     """Blocks that do not each have a time of their own are numbered from 0."""
-    times = [context_of(block).time for block in blocks]
+    times: list[Any] = [context_of(block).time for block in blocks]
     return times if len(set(times) - {None}) == len(times) else list(range(len(times)))

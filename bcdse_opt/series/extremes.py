@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bcdse_opt.measurements.table import Time
 from bcdse_opt.report.tables import Tables, moments
 from bcdse_opt.report.voltages import service_voltages
 from bcdse_opt.series.chunks import Piece
@@ -37,7 +37,7 @@ def extremes_of(piece: Piece, ungrounded: set[str], limits: tuple[float, float])
     )
 
 
-def joined(chunks: Iterable[tuple[int, pd.DataFrame]], times: Sequence[Any]) -> pd.DataFrame:
+def joined(chunks: Iterable[tuple[int, pd.DataFrame]], times: Sequence[Time]) -> pd.DataFrame:
     """Of the whole series, from each chunk's first snapshot and extremes, in order of time."""
     whole: list[pd.DataFrame] = []
     for first, part in chunks:
@@ -62,7 +62,7 @@ def _reduced(rows: pd.DataFrame) -> pd.DataFrame:
     return table.reset_index()
 
 
-def _usual_hours(times: Sequence[Any]) -> float:
+def _usual_hours(times: Sequence[Time]) -> float:
     """What one snapshot stands for. A gap in the series adds no time."""
     stamps = moments(times)
     if not isinstance(stamps, pd.DatetimeIndex) or len(stamps) < 2:

@@ -6,13 +6,13 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from time import perf_counter
-from typing import Any
 
 from bcdse_opt.errors import EstimationError, InputError
 from bcdse_opt.estimation.estimator import Estimator
-from bcdse_opt.io.feeders.any_format import read_network
-from bcdse_opt.io.folders import REPORT, SUMMARY, FilePath, check_folder, discard_result
-from bcdse_opt.io.meters.any_format import load_table
+from bcdse_opt.hints import FilePath, ReadingOptions, Summary
+from bcdse_opt.io.feeders.any_format import FeederLike, read_network
+from bcdse_opt.io.folders import REPORT, SUMMARY, check_folder, discard_result
+from bcdse_opt.io.meters.any_format import MetersLike, load_table
 from bcdse_opt.measurements.table import MeterTable
 from bcdse_opt.network.network import Network
 from bcdse_opt.options import Options, make_options
@@ -30,11 +30,11 @@ from bcdse_opt.series.stream import stream_series
 
 @dataclass(frozen=True)
 class Request:
-    feeder: Any
-    meters: Any
+    feeder: FeederLike
+    meters: MetersLike
     folder: FilePath
     options: Options
-    reading: dict[str, Any] = field(default_factory=dict)  # for `load_table`
+    reading: ReadingOptions = field(default_factory=ReadingOptions)  # for `load_table`
     report: bool = False
     parquet: bool = False
     keep_finished: bool = False  # a series that the folder already holds is not solved again
@@ -42,16 +42,16 @@ class Request:
 
 
 def estimate_to_folder(
-    network: Any,
-    meters: Any,
+    network: FeederLike,
+    meters: MetersLike,
     folder: FilePath,
     *,
     report: bool = False,
     parquet: bool = False,
     keep_tables: Names = None,
     keep_elements: Names = None,
-    **options: Any,
-) -> dict[str, Any]:
+    **options: object,
+) -> Summary:
     """As `estimate`, but a series streams to the folder, and resumes if it was interrupted.
 
     `keep_tables` and `keep_elements`, such as `"voltages,taps"` and `"bus.farm,line.*"`, leave the
@@ -62,7 +62,7 @@ def estimate_to_folder(
     return outcome.summary if isinstance(outcome, Result) else outcome
 
 
-def fulfil(request: Request, counter: Counter | None = None) -> Result | dict[str, Any]:
+def fulfil(request: Request, counter: Counter | None = None) -> Result | Summary:
     """The result of a single snapshot, or the top of a series' summary."""
     folder, options, started = check_folder(request.folder), request.options, perf_counter()
     if request.parquet:
@@ -107,7 +107,7 @@ def _single(network: Network, table: MeterTable, options: Options) -> Result:
     return replace(result, network=network)
 
 
-def _finished(folder: Path, inputs: str, report: bool) -> dict[str, Any] | None:
+def _finished(folder: Path, inputs: str, report: bool) -> Summary | None:
     with suppress(InputError):
         summary = read_summary(folder / SUMMARY)
         if summary.get("inputs") == inputs and (folder / REPORT).exists() == report:

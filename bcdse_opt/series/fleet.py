@@ -9,12 +9,12 @@ from dataclasses import replace
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from time import perf_counter
-from typing import Any
 
 import pandas as pd
 
 from bcdse_opt.errors import EstimationError, InputError
-from bcdse_opt.io.folders import DRAFTS, FilePath, check_folder, discard_result, writing
+from bcdse_opt.hints import FilePath, ReadingOptions, Summary
+from bcdse_opt.io.folders import DRAFTS, check_folder, discard_result, writing
 from bcdse_opt.options import Options
 from bcdse_opt.results.csv_text import write_csv
 from bcdse_opt.results.result import Result
@@ -28,7 +28,7 @@ OK, PARTIAL, FAILED, BAD_INPUT = "ok", "partial", "failed", "bad input"
 COLUMNS = ("name", "status", "snapshots", "failed", "warnings", "seconds", "reason")
 MOST_READERS = 16  # feeders that a cluster's client holds in memory at once
 
-Outcome = dict[str, Any]
+Outcome = Summary
 
 
 def estimate_fleet(
@@ -36,7 +36,7 @@ def estimate_fleet(
     folder: FilePath,
     options: Options,
     *,
-    reading: dict[str, Any] | None = None,
+    reading: ReadingOptions | None = None,
     report: bool = False,
     parquet: bool = False,
     counter: Counter | None = None,

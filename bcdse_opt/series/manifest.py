@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bcdse_opt.errors import InputError, listing
-from bcdse_opt.io.folders import FilePath
+from bcdse_opt.hints import FilePath
 from bcdse_opt.io.meters.files import open_sheet
 from bcdse_opt.io.sheets.cells import text
 from bcdse_opt.io.sheets.delimited import ENCODING_OPTION

@@ -7,13 +7,12 @@ nothing. So a meter that is missing from a snapshot is put back in, as one that 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bcdse_opt.arrays import Bools, Ints
-from bcdse_opt.measurements.table import TAP, MeterTable
+from bcdse_opt.measurements.table import TAP, MeterTable, Time
 
 MOST_PADDING = 4  # times the largest snapshot; beyond it, a new set-up is cheaper
 _PLACE = ("kind", "element", "terminal", "phase")
@@ -21,7 +20,7 @@ _PLACE = ("kind", "element", "terminal", "phase")
 
 @dataclass(frozen=True)
 class Moment:
-    time: Any
+    time: Time
     table: MeterTable
     added: Bools | None = None  # the rows that the user's table does not have at this time
 

@@ -7,12 +7,13 @@ import shutil
 from collections.abc import Callable, Iterator, Sequence
 from io import BytesIO
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 from zipfile import ZIP_DEFLATED, ZipFile
 
 import numpy as np
 import pandas as pd
 
+from bcdse_opt.hints import Summary
 from bcdse_opt.results.csv_text import csv_header, csv_rows
 from bcdse_opt.results.saving import plain, uniform
 from bcdse_opt.series.chunks import Piece
@@ -58,7 +59,7 @@ def read_sights(part: Path) -> Sights:
         return dict(zip(arrays["names"].tolist(), arrays["rows"], strict=True))
 
 
-def read_entries(part: Path) -> list[dict[str, Any]]:
+def read_entries(part: Path) -> list[Summary]:
     with ZipFile(part) as archive:
         return json.loads(archive.read("entries"))
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
-from typing import Any
 
 import numpy as np
 
 from bcdse_opt.estimation.estimator import Estimator
+from bcdse_opt.hints import Made
 from bcdse_opt.network.network import Network
 from bcdse_opt.options import Options
 from bcdse_opt.problem.preparer import Preparer
@@ -45,10 +45,10 @@ class Series:
         self,
         spans: Sequence[range],
         pool: Pool | None,
-        finish: Callable[[Piece], Any],
+        finish: Callable[[Piece], Made],
         plan: TapPlan | None = None,
         stage: str = "estimate",
-    ) -> Iterator[tuple[range, Any]]:
+    ) -> Iterator[tuple[range, Made]]:
         """Each span with `finish` of its piece, which runs on the worker; in no fixed order."""
         total, options = len(self.snapshots), replace(self.options, progress=None)
         done = total - sum(map(len, spans))

@@ -14,10 +14,14 @@ from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from itertools import islice
 from multiprocessing import util
-from typing import Any
+from multiprocessing.connection import Connection
+from typing import TYPE_CHECKING, Any
 
 from bcdse_opt.errors import EstimationError, InputError
 from bcdse_opt.options import Options
+
+if TYPE_CHECKING:
+    from distributed import as_completed
 
 CONNECT_SECONDS = 15
 PATIENCE_SECONDS = 2.0  # before a cluster is asked whether it has any workers
@@ -47,7 +51,7 @@ class Processes:
     def map(self, tasks: Iterable[Task]) -> Iterator[tuple[Any, Any]]:
         """Each key with its result, as they finish; None for a task that kills its worker."""
         tasks = iter(tasks)
-        running: dict[Future[Any], Task] = {}
+        running: dict[Future[object], Task] = {}
         while True:
             for task in islice(tasks, 2 * self._count - len(running)):
                 running[self._submit(*task[1])] = task
@@ -66,7 +70,7 @@ class Processes:
         self._pool.shutdown(cancel_futures=True)
         self._far_end.close()
 
-    def _recover(self, running: dict[Future[Any], Task]) -> Iterator[tuple[Any, Any]]:
+    def _recover(self, running: dict[Future[object], Task]) -> Iterator[tuple[Any, Any]]:
         """One death breaks the whole pool, so each lost task is tried alone to find the cause."""
         wait(running)
         self._restart()
@@ -86,12 +90,12 @@ class Processes:
         self.close()
         self._start()
 
-    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    def _submit(self, function: Callable[..., object], *arguments: object) -> Future[object]:
         try:
             with _as_worker():  # the pool starts a process whenever it finds one lacking
                 return self._pool.submit(function, *arguments)
         except BrokenProcessPool as error:
-            future: Future[Any] = Future()
+            future: Future[object] = Future()
             future.set_exception(error)
             return future
 
@@ -120,7 +124,7 @@ class Cluster:
         from distributed import KilledWorker, as_completed
 
         tasks, running = iter(tasks), as_completed(loop=self._client.loop)
-        keys: dict[Any, Any] = {}
+        keys: dict[object, object] = {}
         while True:
             with self._connected():
                 room = max(2 * self.size(), 8) - len(keys)
@@ -141,7 +145,7 @@ class Cluster:
     def close(self) -> None:
         self._client.close()
 
-    def _wait_for(self, running: Any) -> None:
+    def _wait_for(self, running: as_completed) -> None:
         """Dask waits for workers for ever and in silence, so say when there are none."""
         asked, told = time.monotonic(), False
         while not running.has_ready() and self._client.status == "running":
@@ -182,7 +186,7 @@ def open_pool(options: Options, tasks: int) -> Iterator[Pool | None]:
         pool.close()
 
 
-def _broken(future: Future[Any]) -> bool:
+def _broken(future: Future[object]) -> bool:
     return isinstance(future.exception(), BrokenProcessPool)
 
 
@@ -203,7 +207,7 @@ def _as_worker() -> Iterator[None]:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
-def _follow(lifeline: Any) -> None:
+def _follow(lifeline: Connection) -> None:
     """End this worker when the pipe closes, as it does even if the parent is killed."""
 
     def watch() -> None:

@@ -7,11 +7,11 @@ import threading
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
 
 from bcdse_opt import __version__
 from bcdse_opt.errors import InputError
 from bcdse_opt.estimation.estimator import Estimator
+from bcdse_opt.hints import Made
 from bcdse_opt.io.calibration_file import calibrated
 from bcdse_opt.measurements.table import MeterTable
 from bcdse_opt.network.network import Network
@@ -38,12 +38,12 @@ def pack_job(network: Network, options: Options) -> bytes:
     return pickle.dumps((__version__, job))
 
 
-def run_chunk(job: bytes, chunk: Chunk, finish: Callable[[Piece], Any]) -> Any:
+def run_chunk(job: bytes, chunk: Chunk, finish: Callable[[Piece], Made]) -> Made:
     with _TURN:
         return finish(solve_chunk(_estimator(job), chunk))
 
 
-def run_with_estimator(job: bytes, function: Callable[..., Any], *arguments: Any) -> Any:
+def run_with_estimator(job: bytes, function: Callable[..., Made], *arguments: object) -> Made:
     with _TURN:
         return function(_estimator(job), *arguments)
 

@@ -6,8 +6,8 @@ from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from time import perf_counter
-from typing import Any
 
+from bcdse_opt.hints import Summary
 from bcdse_opt.io.folders import new_folder
 from bcdse_opt.report.tables import TABLES
 from bcdse_opt.report.voltages import ungrounded_buses
@@ -34,7 +34,7 @@ def stream_series(
     *,
     report: bool,
     parquet: bool,
-) -> dict[str, Any]:
+) -> Summary:
     """Write the folder, and return its summary without the snapshots' entries.
 
     `inputs` is the run's fingerprint: what an earlier run with the same one finished is kept.

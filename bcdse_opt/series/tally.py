@@ -2,10 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from bcdse_opt.errors import EstimationError
+from bcdse_opt.hints import Summary
 from bcdse_opt.inference.trust import BAD, series_trust
+from bcdse_opt.measurements.table import Time
 from bcdse_opt.options import Options
 from bcdse_opt.report.warning_order import gist, importance
 from bcdse_opt.results.saving import FORMAT_VERSION
@@ -18,7 +19,7 @@ MOST_COUNTED = 500  # distinct warnings
 class Tally:
     """Takes the chunks in order of time."""
 
-    def __init__(self, options: Options, times: Sequence[Any]) -> None:
+    def __init__(self, options: Options, times: Sequence[Time]) -> None:
         self._options, self._times, self._watch = options, times, Watch()
         self._failures: list[str] = []
         self._failed = self._warned = 0
@@ -26,7 +27,7 @@ class Tally:
         self._seconds: dict[str, float] = {}
         self._verdicts: Counter[str] = Counter()
 
-    def add(self, span: range, entries: Iterable[dict[str, Any]], record: Record) -> None:
+    def add(self, span: range, entries: Iterable[Summary], record: Record) -> None:
         self._watch.add(span, record)
         for entry in entries:
             self._verdicts[entry.get("trust", BAD)] += 1
@@ -46,7 +47,7 @@ class Tally:
     def none_solved(self) -> bool:
         return self._failed == len(self._times)
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Summary:
         """Raises EstimationError if there is no estimate at all."""
         count = len(self._times)
         if self.none_solved:

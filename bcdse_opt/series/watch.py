@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcdse_opt.arrays import Floats, Ints
-from bcdse_opt.measurements.table import UNITS
+from bcdse_opt.arrays import Bools, Floats, Ints
+from bcdse_opt.hints import Summary
+from bcdse_opt.measurements.table import UNITS, Time
 from bcdse_opt.series.chunks import Piece
 
 # Page's cumulative sum, in sigmas. Capping each residual means that it takes six snapshots.
@@ -70,7 +71,7 @@ class Watch:
             self._drift(k, slot[seen], (value - estimate)[seen], sigma[seen])
             self._stillness(k, slot[seen], value[seen], estimate[seen], sigma[seen])
 
-    def findings(self, times: Sequence[Any]) -> list[dict[str, Any]]:
+    def findings(self, times: Sequence[Time]) -> list[Summary]:
         """Frozen meters, then biased ones with the worst first."""
         meters, frozen = list(self._slots), self._frozen()
         side = self._worst["score"][:2].argmax(axis=0)
@@ -113,7 +114,7 @@ class Watch:
         self._extend(2, k, slot, anew, np.where(moved, count + 0.5, count * ~at_rest), value)
 
     def _extend(
-        self, row: int, k: int, slot: Ints, anew: Any, score: Floats, summand: Floats
+        self, row: int, k: int, slot: Ints, anew: Bools, score: Floats, summand: Floats
     ) -> None:
         now = self._now[row, slot]
         now[anew] = (0, 0, 0, k, k)
@@ -134,11 +135,11 @@ class Watch:
         return np.flatnonzero((run["score"] >= FROZEN_REPORTS) & telling).tolist()
 
 
-def _widened(array: Any, more: int) -> Any:
+def _widened(array: np.ndarray, more: int) -> np.ndarray:
     return np.concatenate([array, np.zeros((len(array), more), array.dtype)], axis=1)
 
 
-def describe(finding: dict[str, Any]) -> str:
+def describe(finding: Summary) -> str:
     unit = UNITS[finding["kind"]]
     if finding["finding"] == "frozen":
         what = f"is frozen: it reads {finding['value']:.6g} {unit}"

@@ -96,7 +96,7 @@ def _by_cyipopt(functions: Functions, start: Iterate, settings: Settings) -> Ite
     return Iterate(x, info["mult_g"], info["mult_x_U"] - info["mult_x_L"], status, tuple(history))
 
 
-def _accepted(problem: Any, name: str, value: str | float) -> bool:
+def _accepted(problem: cyipopt.Problem, name: str, value: str | float) -> bool:
     try:
         problem.add_option(name, value)
     except TypeError:

@@ -7,16 +7,25 @@ differentiates whatever is left. The objective is held as the last row.
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.objective import ObjectiveData
+from pyomo.core.base.var import VarData
+from pyomo.core.expr.numvalue import NumericValue
 
 from bcdse_opt.arrays import Floats, Ints, total
 from bcdse_opt.collector import no_collection
 from bcdse_opt.errors import InputError, listing
 from bcdse_opt.solvers.polynomial import Terms
 from bcdse_opt.solvers.remainder import Remainder
+
+Bounded: TypeAlias = tuple[
+    NumericValue | None, NumericValue, NumericValue | None
+]  # low, body, high
 
 _KNOWN = {
     *(pyo.Block, pyo.Constraint, pyo.Expression, pyo.Objective, pyo.Param, pyo.RangeSet),
@@ -35,7 +44,7 @@ class Evaluated(NamedTuple):
 class _Numbers:
     """An array of which a few entries are expressions in mutable parameters."""
 
-    def __init__(self, items: list[Any]) -> None:
+    def __init__(self, items: list[NumericValue | float]) -> None:
         self._mutable = [(k, x) for k, x in enumerate(items) if type(x) not in (float, int)]
         for k, _ in self._mutable:
             items[k] = 0.0
@@ -51,13 +60,13 @@ class Nlp:
 
     def __init__(
         self,
-        model: Any,
-        also: Sequence[Any] = (),
+        model: BlockData,
+        also: Sequence[ConstraintData] = (),
         *,
-        objective: Any = None,
-        variables: list[Any] | None = None,
-        movable: Iterable[Any] = (),
-        varying: Iterable[Any] | None = None,
+        objective: ObjectiveData | None = None,
+        variables: list[VarData] | None = None,
+        movable: Iterable[VarData] = (),
+        varying: Iterable[pyo.Param] | None = None,
     ) -> None:
         """Compile the active constraints, and the inactive ones in `also`.
 
@@ -90,7 +99,7 @@ class Nlp:
                 variable.fixed = True
         self.refresh()
 
-    def _compile(self, rows: list[tuple[Any, Any, Any]], terms: Terms) -> None:
+    def _compile(self, rows: list[Bounded], terms: Terms) -> None:
         constants, counts, lower, upper, remainders = [], [], [], [], []
         goal = self.objective.expr if self.objective.sense == pyo.minimize else -self.objective.expr
         for row, (low, body, high) in enumerate([*rows, (None, goal, None)]):
@@ -162,7 +171,7 @@ class Nlp:
         return np.concatenate([quadratic, self.remainder.hessian(x, multipliers)])
 
 
-def only_objective(model: Any) -> Any:
+def only_objective(model: BlockData) -> ObjectiveData:
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
     if len(objectives) != 1:
         found = listing(objective.name for objective in objectives) or "none"
@@ -170,14 +179,14 @@ def only_objective(model: Any) -> Any:
     return objectives[0]
 
 
-def loose_objective(expression: Any, name: str = "objective") -> Any:
+def loose_objective(expression: NumericValue | float, name: str = "objective") -> ObjectiveData:
     """One to minimise that belongs to no model."""
     objective = pyo.Objective(expr=expression, name=name)
     objective.construct()
     return objective
 
 
-def _bounded(constraint: Any) -> tuple[Any, Any, Any]:
+def _bounded(constraint: ConstraintData) -> Bounded:
     try:
         return constraint.to_bounded_expression()
     except ValueError:
@@ -186,7 +195,7 @@ def _bounded(constraint: Any) -> tuple[Any, Any, Any]:
         ) from None
 
 
-def _refuse_unknown_components(model: Any) -> None:
+def _refuse_unknown_components(model: BlockData) -> None:
     """An edit is never ignored."""
     for component in model.component_objects(active=True):
         if component.ctype not in _KNOWN and component.ctype is not pyo.ExternalFunction:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr as nodes
+from pyomo.core.expr.numvalue import NumericValue
 from pyomo.repn import generate_standard_repn
 
 _SUMS = (nodes.LinearExpression, nodes.SumExpression)
@@ -19,11 +18,11 @@ class Terms:
         self.column = column  # of each variable, by its id
         self.varying = varying  # the ids of the parameters that may yet change; None for all
         self.columns: list[int] = []
-        self.slopes: list[Any] = []
+        self.slopes: list[NumericValue | float] = []
         self.pairs: list[tuple[int, int]] = []
-        self.weights: list[Any] = []
+        self.weights: list[NumericValue | float] = []
 
-    def add_row(self, body: Any) -> tuple[Any, Any]:
+    def add_row(self, body: NumericValue) -> tuple[NumericValue | float, NumericValue | None]:
         """Append an expression's terms, and return its constant and what is not quadratic."""
         linear, quadratic, column = len(self.columns), len(self.pairs), self.column
         if self._gather(body, 1.0):
@@ -37,7 +36,7 @@ class Terms:
         self.weights += found.quadratic_coefs
         return found.constant, found.nonlinear_expr
 
-    def _gather(self, node: Any, factor: float) -> bool:
+    def _gather(self, node: NumericValue, factor: float) -> bool:
         """Take the few shapes of the built-in equations, several times faster than Pyomo does."""
         for term in node.args if type(node) in _SUMS else (node,):
             kind = type(term)
@@ -65,7 +64,7 @@ class Terms:
     def _steady(self, parameter: ParamData) -> bool:
         return self.varying is not None and id(parameter.parent_component()) not in self.varying
 
-    def _multiply(self, left: Any, right: Any, factor: float) -> bool:
+    def _multiply(self, left: NumericValue, right: NumericValue, factor: float) -> bool:
         if type(left) is float:
             return self._gather(right, factor * left)
         a, b = Terms(self.column, self.varying), Terms(self.column, self.varying)

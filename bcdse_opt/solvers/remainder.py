@@ -6,16 +6,19 @@ import operator
 from collections.abc import Callable
 from functools import reduce
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeAlias
 
 import casadi
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr import relational_expr as relations
+from pyomo.core.expr.numvalue import NumericValue
 
 from bcdse_opt.arrays import Bools, Floats, Ints
 from bcdse_opt.errors import InputError
+
+Symbolic: TypeAlias = casadi.SX | float
 
 SMOOTH = {
     *("exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan"),
@@ -35,13 +38,18 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 
 class Remainder:
     def __init__(
-        self, terms: list[tuple[int, Any]], column: dict[int, int], name: Callable[[int], str]
+        self,
+        terms: list[tuple[int, NumericValue]],
+        column: dict[int, int],
+        name: Callable[[int], str],
     ) -> None:
         """`terms` pairs a row with its expression; `column` maps a variable's id to its place."""
         self.rows: Ints = np.array([row for row, _ in terms], int)
         self._column = column
-        self._symbols: dict[int, Any] = {}  # by column
-        self._parameters: dict[int, tuple[Any, Any]] = {}  # by id: the symbol and its source
+        self._symbols: dict[int, casadi.SX] = {}  # by column
+        self._parameters: dict[
+            int, tuple[casadi.SX, NumericValue]
+        ] = {}  # by id: the symbol and its source
         self.kinked: list[int] = []  # the rows with a derivative that jumps
         bodies = []
         for row, expression in terms:
@@ -85,7 +93,7 @@ class Remainder:
         found = self._hessian(x[self._columns], self._p, multipliers[self.rows])
         return np.array(found.nonzeros(), float)
 
-    def _convert(self, node: Any) -> Any:
+    def _convert(self, node: NumericValue) -> Any:
         if not hasattr(node, "is_potentially_variable"):
             return float(node)
         if not node.is_potentially_variable():
@@ -113,12 +121,12 @@ class Remainder:
                 self.kinked.append(self._row)
         return operation(*map(self._convert, node.args))
 
-    def _parameter(self, node: Any) -> Any:
+    def _parameter(self, node: NumericValue) -> casadi.SX:
         if id(node) not in self._parameters:
             self._parameters[id(node)] = casadi.SX.sym("p"), node
         return self._parameters[id(node)][0]
 
 
-def _in_order(sides: list[Any], strict: Bools) -> Any:
+def _in_order(sides: list[Symbolic], strict: Bools) -> Symbolic:
     pairs = zip(pairwise(sides), strict, strict=True)
     return reduce(casadi.logic_and, [a < b if less else a <= b for (a, b), less in pairs])

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bcdse_opt.backends.direct import DirectBackend
 from bcdse_opt.errors import listing
+from bcdse_opt.hints import Summary
 from bcdse_opt.inference import observability, statuses
 from bcdse_opt.inference.advice import advise
 from bcdse_opt.inference.statistics import CRITICAL
 from bcdse_opt.inference.whole_taps import continuous_taps
 from bcdse_opt.io.calibration_file import calibrated
-from bcdse_opt.io.feeders.any_format import read_network
-from bcdse_opt.io.meters.any_format import load_table
+from bcdse_opt.io.feeders.any_format import FeederLike, read_network
+from bcdse_opt.io.meters.any_format import MetersLike, load_table
 from bcdse_opt.measurements.table import KINDS, STATUS, MeterTable
 from bcdse_opt.network import topology
 from bcdse_opt.network.circuit import Circuit
@@ -29,8 +29,8 @@ from bcdse_opt.wording import card, first_few, number
 
 @dataclass(frozen=True)
 class Checkup:
-    feeder: dict[str, Any]  # what was read
-    meters: dict[str, Any]
+    feeder: Summary  # what was read
+    meters: Summary
     warnings: list[str]
     assumed: list[str]  # loads and generators that only pseudo-measurements determine
     unobservable_taps: list[str]
@@ -58,7 +58,9 @@ class Checkup:
         return [(name, text or "none") for name, text in rows.items()]
 
 
-def check(network: Any, meters: Any = None, *, advice: int = 3, **options: Any) -> Checkup:
+def check(
+    network: FeederLike, meters: MetersLike | None = None, *, advice: int = 3, **options: object
+) -> Checkup:
     """Read a feeder and its meters, and find what they determine and which new meters would help.
 
     Every row of a series is checked against the feeder; observability is that of its fullest
@@ -111,8 +113,8 @@ def _fullest(preparer: Preparer, table: MeterTable) -> MeterTable:
     return table.take(np.flatnonzero(table.snapshot == reports.argmax()))
 
 
-def _facts_text(facts: dict[str, Any]) -> str:
-    def text(fact: Any) -> str:
+def _facts_text(facts: Summary) -> str:
+    def text(fact: object) -> str:
         if isinstance(fact, dict):
             return listing(f"{name} {text(x)}" for name, x in fact.items())
         if isinstance(fact, list):
@@ -122,7 +124,7 @@ def _facts_text(facts: dict[str, Any]) -> str:
     return "; ".join(f"{name.replace('_', ' ')}: {text(x)}" for name, x in facts.items() if x)
 
 
-def _feeder_facts(circuit: Circuit) -> dict[str, Any]:
+def _feeder_facts(circuit: Circuit) -> Summary:
     network, nodes, n = circuit.network, circuit.nodes, len(circuit.nodes)
     live = np.zeros(len(circuit.buses), bool)
     live[nodes.bus[circuit.live[:n]]] = True
@@ -156,7 +158,7 @@ def _feeder_facts(circuit: Circuit) -> dict[str, Any]:
     }
 
 
-def _meter_facts(table: MeterTable, snapshot: Snapshot) -> dict[str, Any]:
+def _meter_facts(table: MeterTable, snapshot: Snapshot) -> Summary:
     one = snapshot.table
     counts = np.bincount(one.kind, minlength=len(KINDS))
     idle = ~snapshot.used[: len(one)] & (one.kind != STATUS)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from importlib import import_module
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +13,8 @@ from scipy.sparse.linalg import LinearOperator, onenormest
 
 from bcdse_opt.errors import EstimationError, InputError
 from bcdse_opt.estimation.estimator import Estimator
-from bcdse_opt.io.feeders.any_format import read_network
-from bcdse_opt.io.meters.any_format import load_table
+from bcdse_opt.io.feeders.any_format import FeederLike, read_network
+from bcdse_opt.io.meters.any_format import MetersLike, load_table
 from bcdse_opt.options import make_options
 from bcdse_opt.results.result import Result
 from bcdse_opt.solvers.covariance import Covariance
@@ -41,7 +40,7 @@ class Comparison:
         return self.table.to_html(na_rep="", float_format="{:.4g}".format)
 
 
-def compare(network: Any, meters: Any, **options: Any) -> Comparison:
+def compare(network: FeederLike, meters: MetersLike, **options: object) -> Comparison:
     """Run all three methods on one snapshot (the first, of a series), with `estimate`'s options.
 
     A method that fails is reported in `warnings`; if both estimators fail, that is an error.

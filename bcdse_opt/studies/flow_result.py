@@ -6,13 +6,13 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bcdse_opt.arrays import Bools, Complexes, Floats, labels
 from bcdse_opt.errors import listing
+from bcdse_opt.hints import Summary
 from bcdse_opt.network.changes import Change
 from bcdse_opt.network.circuit import Circuit
 from bcdse_opt.powerflow.controls import Controls
@@ -57,7 +57,7 @@ class FlowTables:
 
 def flow_summary(
     solver: str, iterations: int, totals: dict[str, float], warnings: list[str]
-) -> dict[str, Any]:
+) -> Summary:
     """An estimate's summary. What belongs to least squares is null."""
     return {
         "format_version": FORMAT_VERSION,
@@ -73,7 +73,7 @@ def flow_summary(
     }
 
 
-def series_summary(solver: str, entries: list[dict[str, Any]]) -> dict[str, Any]:
+def series_summary(solver: str, entries: list[Summary]) -> Summary:
     """A warning that every snapshot has is given once; any other, with its time."""
     solved = [entry for entry in entries if entry["converged"]]
     counts = Counter(warning for entry in solved for warning in set(entry["warnings"]))
@@ -100,7 +100,7 @@ def tap_table(
     taps, relays = circuit.taps, controls.is_relay
     position, errors = state[taps.state].real + 0.0, controls.errors(state)
 
-    def of_relays(values: Floats | Bools, empty: Any = np.nan) -> Any:
+    def of_relays(values: Floats | Bools, empty: float | None = np.nan) -> Floats | Bools:
         column = np.full(len(taps), empty)
         column[controls.tap] = values[relays]
         return column

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-from bcdse_opt.io.feeders.any_format import read_network
+from bcdse_opt.io.feeders.any_format import FeederLike, read_network
 from bcdse_opt.network.building import build_circuit
 from bcdse_opt.network.equations import build_equations
 from bcdse_opt.options import Options
@@ -16,7 +14,7 @@ from bcdse_opt.studies.flow_result import FlowTables, timed
 
 
 def power_flow(
-    network: Any, taps: str = "integer", *, load_scale: float = 1.0, max_iterations: int = 40
+    network: FeederLike, taps: str = "integer", *, load_scale: float = 1.0, max_iterations: int = 40
 ) -> Result:
     """Solve a feeder by Newton's method, with the controlled taps as unknowns.
 

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from bcdse_opt.arrays import Labels
+from bcdse_opt.hints import Summary
 from bcdse_opt.results.result import Result
 from bcdse_opt.studies.flow_result import series_summary
 
@@ -20,7 +22,7 @@ STEADY = ("bus", "element", "terminal", "phase", "sigma", "probability")
 class Stack:
     def __init__(self, times: Labels) -> None:
         self.times = times
-        self._entries: list[dict[str, Any]] = []
+        self._entries: list[Summary] = []
         self._columns: dict[tuple[str, str], Any] = {}
 
     def add(self, result: Result) -> None:
@@ -47,7 +49,7 @@ class Stack:
 
     def _table(self, table: str) -> pd.DataFrame:
         frame, count = getattr(self._first, table), len(self.times)
-        columns: dict[str, Any] = {"time": self.times.repeat(len(frame))}
+        columns: dict[str, pd.Index | np.ndarray] = {"time": self.times.repeat(len(frame))}
         for name, column in frame.items():
             if (table, name) in self._columns:
                 columns[name] = pd.Series(self._columns[table, name].ravel(), copy=False).astype(
@@ -60,5 +62,5 @@ class Stack:
         return pd.DataFrame(series, copy=False)
 
 
-def _plain(column: pd.Series) -> Any:
+def _plain(column: pd.Series) -> NDArray[np.generic]:
     return column.to_numpy(None if isinstance(column.dtype, np.dtype) else object)

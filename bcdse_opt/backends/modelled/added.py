@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+
+from pyomo.core.base.block import BlockData
+
+from bcdse_opt.formulation.phasor import Expr
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,12 +18,12 @@ class Added:
     element: str
     terminal: int
     phase: str
-    value: Any
-    sigma: Any
+    value: Expr
+    sigma: Expr
     first: tuple[float, float]  # what they came to when the reading was added
 
 
-def added_readings(model: Any) -> dict[str, Added]:
+def added_readings(model: BlockData) -> dict[str, Added]:
     """By id. A clone of the model has its own."""
     if not hasattr(model, "_added"):
         model._added = {}

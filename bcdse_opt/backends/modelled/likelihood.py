@@ -9,10 +9,13 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import isclose
-from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.objective import ObjectiveData
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr as nodes
+from pyomo.core.expr.numvalue import NumericValue
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.repn import generate_standard_repn
 
@@ -24,13 +27,13 @@ from bcdse_opt.solvers.nlp import loose_objective, only_objective
 class Goal:
     """The modeller's objective is `scale` times this one, and a constant."""
 
-    objective: Any  # to be minimised
+    objective: ObjectiveData  # to be minimised
     scale: float
     untested: str  # why it is no likelihood; or nothing
-    squares: list[list[Any]]  # the variables of each term that acts as one more reading
+    squares: list[list[VarData]]  # the variables of each term that acts as one more reading
 
 
-def goal_of(model: Any, blocks: Sequence[Any], declared: bool | None) -> Goal:
+def goal_of(model: BlockData, blocks: Sequence[BlockData], declared: bool | None) -> Goal:
     """A likelihood is each reading's loss or squared residual, with any further squares."""
     objective = _objective(model, blocks)
     sense, name = int(objective.sense), objective.name
@@ -79,7 +82,7 @@ def goal_of(model: Any, blocks: Sequence[Any], declared: bool | None) -> Goal:
     return Goal(objective, scale, why, squares)
 
 
-def _objective(model: Any, blocks: Sequence[Any]) -> Any:
+def _objective(model: BlockData, blocks: Sequence[BlockData]) -> ObjectiveData:
     """Snapshots that each keep their own objective are solved for the sum."""
     active = list(model.component_data_objects(pyo.Objective, active=True))
     if len(blocks) > 1 and sorted(id(x.parent_block()) for x in active) == sorted(map(id, blocks)):
@@ -87,7 +90,9 @@ def _objective(model: Any, blocks: Sequence[Any]) -> Any:
     return only_objective(model)
 
 
-def _terms(node: Any, factor: float, whole: dict[int, Any]) -> Iterator[tuple[float, Any]]:
+def _terms(
+    node: NumericValue, factor: float, whole: dict[int, NumericValue]
+) -> Iterator[tuple[float, NumericValue]]:
     """The terms of a sum, each with its factor. What is in `whole` is not taken apart."""
     if not factor:
         return
@@ -109,7 +114,7 @@ def _terms(node: Any, factor: float, whole: dict[int, Any]) -> Iterator[tuple[fl
         yield factor, node
 
 
-def _is_square(term: Any) -> bool:
+def _is_square(term: NumericValue) -> bool:
     if isinstance(term, nodes.PowExpression):
         return pyo.is_fixed(term.args[1]) and pyo.value(term.args[1]) == 2
     return isinstance(term, nodes.ProductExpression) and term.args[0] is term.args[1]

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentData
+from pyomo.core.base.var import VarData
 
 from bcdse_opt.arrays import Bools, Floats
 from bcdse_opt.backends.modelled import explaining
@@ -50,13 +52,13 @@ class Attempt:
 class Outcome:
     """The constraints in force, then the variables with bounds. A copy starts without one."""
 
-    components: list[Any]
+    components: list[ComponentData]
     value: Floats
     lower: Floats
     upper: Floats
     multiplier: Floats
     binding: Bools
-    variables: list[Any]
+    variables: list[VarData]
     factor: Factor | None  # whose inverse begins with the variables' covariance
     untested: str  # why it has none
 
@@ -65,8 +67,8 @@ class Outcome:
 
 
 def store(
-    model: Any,
-    blocks: Sequence[Any],
+    model: BlockData,
+    blocks: Sequence[BlockData],
     attempt: Attempt,
     in_force: Bools,
     factor: Factor | None,
@@ -102,7 +104,7 @@ def store(
         block._outcome = outcome
 
 
-def forget(model: Any, blocks: Sequence[Any]) -> None:
+def forget(model: BlockData, blocks: Sequence[BlockData]) -> None:
     """So that a failed solve leaves no multipliers of an earlier one."""
     dual = model.component("dual")
     if getattr(model, "_outcome", None) is not None and isinstance(dual, pyo.Suffix):
@@ -111,7 +113,7 @@ def forget(model: Any, blocks: Sequence[Any]) -> None:
         block._outcome = None
 
 
-def outcome_of(model: Any) -> Outcome:
+def outcome_of(model: BlockData) -> Outcome:
     outcome = getattr(model, "_outcome", None)
     if outcome is None:
         raise InputError("the model holds no solution: call bcdse_opt.solve(model) first")

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.param import ParamData
 
 from bcdse_opt.arrays import Floats, labels
 from bcdse_opt.backends.modelled.added import added_readings
@@ -20,7 +21,7 @@ from bcdse_opt.problem.snapshot import Snapshot
 from bcdse_opt.solvers.nlp import Evaluated, Nlp
 
 
-def readings_of(model: Any) -> Readings:
+def readings_of(model: BlockData) -> Readings:
     """The structure's readings, then those that a modeller added."""
     built = context_of(model).snapshot
     own, described = built.structure.readings, added_readings(model)
@@ -29,7 +30,7 @@ def readings_of(model: Any) -> Readings:
     if not added:
         return own
 
-    def column(field: str, default: Any) -> list[Any]:
+    def column(field: str, default: object) -> list[object]:
         return [getattr(described.get(name), field, default) for name in added]
 
     extra = Readings(
@@ -47,7 +48,7 @@ def readings_of(model: Any) -> Readings:
 class Parameters:
     """Some mutable parameters as an array, of which only the changes are written."""
 
-    def __init__(self, parameters: list[Any]) -> None:
+    def __init__(self, parameters: list[ParamData]) -> None:
         self._parameters = parameters
         self.found: Floats = np.array([parameter.value for parameter in parameters], float)
         self._written = self.found.copy()
@@ -64,7 +65,7 @@ class Parameters:
 class ModelReadings:
     """What a modeller changed, against the snapshot that built the model, holds for every one."""
 
-    def __init__(self, model: Any, nlp: Nlp, row_of: dict[int, int]) -> None:
+    def __init__(self, model: BlockData, nlp: Nlp, row_of: dict[int, int]) -> None:
         self.block, self._stale = model, False
         built = context_of(model).snapshot
         self.readings = readings_of(model)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.constraint import ConstraintData
 
 
@@ -35,15 +35,15 @@ class Switched(ConstraintData):
         self.deactivate()
 
 
-def traces_of(block: Any) -> Traces:
+def traces_of(block: BlockData) -> Traces:
     return getattr(block, "_traces", None) or Traces()
 
 
-def switch(constraint: Any) -> None:
+def switch(constraint: ConstraintData) -> None:
     (constraint.deactivate if constraint.active else constraint.activate)()
 
 
-def take_back(block: Any) -> None:
+def take_back(block: BlockData) -> None:
     """Undo what the last solve changed, but for what a modeller has set since."""
     traces, block._traces = traces_of(block), None
     for family, name, own, solved in traces.numbers:

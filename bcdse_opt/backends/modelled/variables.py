@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from pyomo.core.base.block import BlockData
 
 from bcdse_opt.arrays import Bools, Floats, Ints
 from bcdse_opt.formulation.context import context_of
+from bcdse_opt.formulation.phasor import Expr
 from bcdse_opt.formulation.variables import state_phasors
 from bcdse_opt.solvers.nlp import Nlp
 from bcdse_opt.solvers.program import read_arrays
@@ -27,12 +28,14 @@ class Variables:
     taps: list[Ints]
 
 
-def state_parts(block: Any) -> list[Any]:
+def state_parts(block: BlockData) -> list[Expr]:
     """The variable for each real and imaginary part of the state; or a zero."""
     return [part for z in state_phasors(block) for part in (z.real, z.imag)]
 
 
-def read_variables(blocks: Sequence[Any], states: Sequence[list[Any]], nlp: Nlp) -> Variables:
+def read_variables(
+    blocks: Sequence[BlockData], states: Sequence[list[Expr]], nlp: Nlp
+) -> Variables:
     x, fixed, low, high = read_arrays(nlp, "; taps='integer' makes the taps whole")
     columns = [np.array([nlp.column.get(id(part), -1) for part in parts]) for parts in states]
     is_state, held = np.zeros((2, len(x) + 1), bool)

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 
 from bcdse_opt.arrays import Bools, Complexes, Floats, Ints
 from bcdse_opt.backends.modelled import explaining, outcome
@@ -50,7 +51,7 @@ class WholeModel:
     Used in a `with`, it puts them back if no solution was stored.
     """
 
-    def __init__(self, model: Any, options: Options) -> None:
+    def __init__(self, model: BlockData, options: Options) -> None:
         self.model, self.options, self.blocks = model, options, blocks_of(model)
         for block in self.blocks:
             if missing := [name for name in NEEDED if block.component(name) is None]:

@@ -8,15 +8,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 from uuid import uuid4
 
 from bcdse_opt.collector import no_collection
 from bcdse_opt.errors import InputError, listing, nearest
+from bcdse_opt.hints import FilePath, PandapowerNet
 from bcdse_opt.io.feeders.foreign import foreign_format
 from bcdse_opt.io.feeders.own_json import network_from_document, network_to_json
 from bcdse_opt.network.network import Network
 from bcdse_opt.network.validity import check_network
+
+FeederLike = Network | FilePath | PandapowerNet
 
 MAX_JSON_BYTES = 1 << 30
 
@@ -25,7 +28,7 @@ _STRING = r'"(?:[^"\\\n]|\\.)*+"?'
 _TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls", ".parquet")
 
 
-def read_network(source: Any) -> Network:
+def read_network(source: FeederLike) -> Network:
     """A feeder from an OpenDSS master file, our JSON, a pandapower JSON or net, or a Network."""
     if isinstance(source, Network):
         check_network(source)
@@ -75,7 +78,7 @@ def write_network(network: Network, path: str | os.PathLike[str]) -> None:
             draft.unlink()
 
 
-def is_pandapower_net(source: object) -> bool:
+def is_pandapower_net(source: object) -> TypeGuard[PandapowerNet]:
     """Told by the class's name, so that pandapower need not be installed."""
     return any(base.__name__ == "pandapowerNet" for base in type(source).__mro__)
 
@@ -114,7 +117,7 @@ def read_json(path: Path) -> tuple[dict[str, Any], tuple[str, ...]]:
     return document, notes
 
 
-def _parse(text: str) -> Any:
+def _parse(text: str) -> object:
     try:
         return json.loads(text, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError:
@@ -140,7 +143,7 @@ def _decode(data: bytes, path: Path) -> tuple[str, tuple[str, ...]]:
         raise InputError(f"line {line} is not {encoding} text; save the file as UTF-8") from None
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
     result = dict(pairs)
     if len(result) < len(pairs):
         repeated = Counter(name for name, _ in pairs).most_common(1)[0][0]
@@ -149,7 +152,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return result
 
 
-def feeder_path(source: Any) -> Path:
+def feeder_path(source: object) -> Path:
     """The path of a file that exists."""
     if not isinstance(source, str | os.PathLike):
         swapped = type(source).__name__ in ("DataFrame", "MeterTable")

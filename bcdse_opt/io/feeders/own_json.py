@@ -65,11 +65,11 @@ class _Misfit(Exception):
     owner = ""
 
 
-def _expected(wanted: str, value: Any) -> _Misfit:
+def _expected(wanted: str, value: object) -> _Misfit:
     return _Misfit(f"expected {wanted}, found {_shown(value)}")
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     text = json.dumps(value, ensure_ascii=False)
     return text if len(text) <= 40 else text[:37] + "..."
 
@@ -104,7 +104,7 @@ def _record_writer(record: Any) -> Convert:
         default = None if field.default is MISSING else repr(write(field.default))
         plan.append((field.name, write, field.default, default))
 
-    def write_record(value: Any) -> dict[str, Any]:
+    def write_record(value: object) -> dict[str, object]:
         result = {}
         for name, write, default, default_text in plan:
             held = getattr(value, name)
@@ -142,7 +142,7 @@ def _record_reader(record: Any) -> Convert:
     }
     required = [field.name for field in fields(record) if field.default is MISSING]
 
-    def read_record(value: Any) -> Any:
+    def read_record(value: object) -> object:
         if not isinstance(value, dict):
             raise _expected("an object", value)
         arguments = {}
@@ -167,14 +167,14 @@ def _record_reader(record: Any) -> Convert:
     return read_record
 
 
-def _list_reader(parts: tuple[Any, ...]) -> Convert:
+def _list_reader(parts: tuple[object, ...]) -> Convert:
     any_length = parts[-1] is ...
     readers = [_reader(part) for part in parts if part is not ...]
 
-    def read_list(values: Any) -> tuple[Any, ...]:
+    def read_list(values: object) -> tuple[object, ...]:
         if not isinstance(values, list) or not (any_length or len(values) == len(readers)):
             raise _expected("a list" if any_length else f"a list of {len(readers)}", values)
-        result: list[Any] = []
+        result: list[object] = []
         try:
             for index, value in enumerate(values):
                 result.append(readers[0 if any_length else index](value))
@@ -194,35 +194,35 @@ def _read_float(value: Any) -> float:
     raise _expected("a number", value)
 
 
-def _read_int(value: Any) -> int:
+def _read_int(value: object) -> int:
     if type(value) is int or (type(value) is float and value.is_integer()):
         return int(value)
     raise _expected("a whole number", value)
 
 
-def _read_complex(value: Any) -> complex:
+def _read_complex(value: object) -> complex:
     if isinstance(value, list) and len(value) == 2:
         return complex(_read_float(value[0]), _read_float(value[1]))
     raise _expected("[real, imaginary]", value)
 
 
-def _read_bool(value: Any) -> bool:
+def _read_bool(value: object) -> bool:
     if isinstance(value, bool):
         return value
     raise _expected("true or false", value)
 
 
-def _read_text(value: Any) -> str:
+def _read_text(value: object) -> str:
     if isinstance(value, str):
         return value
     raise _expected("text", value)
 
 
-def _read_name(value: Any) -> str:
+def _read_name(value: object) -> str:
     return str(value) if type(value) is int else _read_text(value).strip().lower()
 
 
-def _read_word(value: Any, words: tuple[str, ...]) -> str:
+def _read_word(value: object, words: tuple[str, ...]) -> str:
     if isinstance(value, str) and value.strip().lower() in words:
         return value.strip().lower()
     raise _expected(f"one of {listing(words)}", value)

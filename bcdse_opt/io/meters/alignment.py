@@ -1,7 +1,6 @@
 """From readings at their own times to snapshots, each with the readings that bear on it."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -207,7 +206,7 @@ def _reach(
     return start, end, first, np.maximum(np.searchsorted(grid, ends), first)
 
 
-def _snapped(at: Ints, grid: Ints, slack: Any) -> Ints:
+def _snapped(at: Ints, grid: Ints, slack: int | Ints) -> Ints:
     if not len(grid):
         return at
     near = grid[np.searchsorted(grid, at - slack).clip(max=len(grid) - 1)]
@@ -257,7 +256,7 @@ def _trends(series: _Series, value: Floats, start: Ints, end: Ints) -> tuple[Flo
     return slope, np.sqrt((np.nan_to_num(before) ** 2 + np.nan_to_num(after) ** 2) / sides)
 
 
-def _check_size(source: str, what: str, count: Any) -> None:
+def _check_size(source: str, what: str, count: float | np.integer) -> None:
     if count > MOST[what]:
         raise InputError(
             f"{source}: the snapshots would pass the limit of {MOST[what]:,} {what}; take fewer "

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bcdse_opt.errors import InputError
+from bcdse_opt.hints import FilePath, PandapowerNet
 from bcdse_opt.io.feeders.any_format import is_pandapower_net
 from bcdse_opt.io.meters import frames, historian
 from bcdse_opt.io.meters.alignment import aligned
@@ -34,8 +35,8 @@ from bcdse_opt.io.sheets.limits import check_limit
 from bcdse_opt.io.sheets.sheet import Sheet, grids
 from bcdse_opt.measurements.table import MeterTable
 
-FilePath = str | PathLike[str]
-Table: TypeAlias = FilePath | pd.DataFrame
+Table: TypeAlias = FilePath | pd.DataFrame | PandapowerNet
+MetersLike: TypeAlias = Table | Sequence[Table] | MeterTable
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ def read_measurements(
 
 
 def load_table(
-    meters: Table | Sequence[Table] | MeterTable,
+    meters: MetersLike,
     *,
     tags: FilePath | pd.DataFrame | None = None,
     decimal: str | None = None,
@@ -146,7 +147,7 @@ def load_table(
     return replace(table, notes=tuple(dict.fromkeys(table.notes)))
 
 
-def _listed(meters: object) -> list[object]:
+def _listed(meters: Table | Sequence[Table]) -> list[Table]:
     tables = list(meters) if isinstance(meters, list | tuple) else [meters]
     if not tables:
         raise InputError("the list of meter tables is empty")
@@ -156,7 +157,7 @@ def _listed(meters: object) -> list[object]:
     return tables
 
 
-def _without_net(table: object) -> object:
+def _without_net(table: Table) -> Table:
     """The table itself, or the measurements of a pandapower net."""
     is_json = isinstance(table, str | PathLike) and Path(table).suffix.lower() == ".json"
     if not (is_json or is_pandapower_net(table)):

@@ -33,11 +33,11 @@ class Channel(NamedTuple):
     part: int = 0
 
 
-def _meaning(words: str, **fields: Any) -> dict[str, dict[str, Any]]:
+def _meaning(words: str, **fields: object) -> dict[str, dict[str, object]]:
     return dict.fromkeys(words.split(), fields)
 
 
-_WORDS: dict[str, dict[str, Any]] = {
+_WORDS: dict[str, dict[str, object]] = {
     **{
         unit: {"kind": KINDS[kind], "unit": unit, "energy": int(unit in spellings.ENERGY_UNITS)}
         for kind in (V, I, P, Q, S)

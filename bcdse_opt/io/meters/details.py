@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bcdse_opt.arrays import Ints
 from bcdse_opt.io.meters.averages import STAMPED
 from bcdse_opt.io.meters.scaling import read_ratios
 from bcdse_opt.io.meters.spellings import BLANK
@@ -16,7 +17,7 @@ from bcdse_opt.io.sheets.faults import Faults
 from bcdse_opt.io.sheets.limits import check_limit
 from bcdse_opt.measurements.table import FEEDER_CLOCK, OWN_CLOCK
 
-_DTYPES: dict[str, Any] = {
+_DTYPES: dict[str, type[np.generic]] = {
     **dict.fromkeys(("energy", "direction", "mode", "part", "stamped", "shared"), np.int8),
     **dict.fromkeys(("seconds", "rollover", "factor"), np.float64),
     "clock": np.int16,
@@ -72,7 +73,7 @@ class Details:
         self._faults.refuse(np.isnan(meant)[codes], chunk.row, cause, chunk.columns[name])
         return np.nan_to_num(meant)[codes]
 
-    def _clock_codes(self, chunk: Chunk, part: NDArray[Any] | None) -> NDArray[np.int32]:
+    def _clock_codes(self, chunk: Chunk, part: Ints | None) -> NDArray[np.int32]:
         """A phasor in two parts comes from a unit with a clock, whether that is named or not."""
         codes, words = distinct(chunk.columns.get("clock", np.full(len(chunk.row), "", object)))
         clock = self.clocks.codes([word.lower() or FEEDER_CLOCK for word in words])[codes]

@@ -3,12 +3,13 @@
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bcdse_opt.arrays import Labels
 from bcdse_opt.io.meters.headers import column_of
 from bcdse_opt.io.meters.layouts import Layout
 from bcdse_opt.io.meters.spellings import phase_text
@@ -25,7 +26,7 @@ class Origin(str):
     """
 
     id: NDArray[np.object_]
-    time: NDArray[Any] | None
+    time: Labels | None
     row: NDArray[np.int32]  # empty if there were several files
     notes: tuple[str, ...]
 

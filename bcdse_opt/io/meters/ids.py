@@ -1,11 +1,10 @@
 """Readings' ids: made up where the table gives none, and unique within a snapshot."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bcdse_opt.arrays import Ints
 from bcdse_opt.errors import InputError
 from bcdse_opt.io.meters.logs import numbered, places
 from bcdse_opt.io.meters.spellings import phase_text
@@ -58,7 +57,7 @@ def _mostly_repeated(table: MeterTable, first: int) -> str:
     )
 
 
-def repeats(ids: NDArray[np.object_], snapshot: NDArray[np.int32] | None) -> NDArray[Any] | None:
+def repeats(ids: NDArray[np.object_], snapshot: NDArray[np.int32] | None) -> Ints | None:
     """How often each id has come before in its snapshot; None if no id comes twice."""
     if snapshot is None and len(set(ids.tolist())) == len(ids):
         return None
@@ -82,7 +81,7 @@ def _keys(ids: NDArray[np.object_], snapshot: NDArray[np.int32] | None) -> NDArr
 def number_repeats(
     table: MeterTable,
     moment: NDArray[np.int32] | None,
-    earlier: NDArray[Any],
+    earlier: Ints,
     made_up: NDArray[np.bool_],
     faults: Faults,
 ) -> NDArray[np.object_]:

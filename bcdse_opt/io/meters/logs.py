@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from bcdse_opt.arrays import Floats, Ints
+from bcdse_opt.arrays import Bools, Floats, Ints, Labels
 from bcdse_opt.measurements.table import MeterTable
 
 
@@ -18,17 +17,17 @@ class Log:
     # Zero for an instant, and None if all are instants.
     span: Floats | None = None
 
-    def take(self, rows: NDArray[Any]) -> "Log":
+    def take(self, rows: Ints | Bools) -> "Log":
         return Log(with_times(self.table, rows), None if self.span is None else self.span[rows])
 
 
-def with_times(table: MeterTable, rows: NDArray[Any]) -> MeterTable:
+def with_times(table: MeterTable, rows: Ints | Bools) -> MeterTable:
     """Some of the readings, each still at its time."""
     snapshot = None if table.snapshot is None else table.snapshot[rows]
     return replace(table.take(rows), snapshot=snapshot, times=table.times)
 
 
-def numbered(*columns: NDArray[Any] | None) -> Ints:
+def numbered(*columns: Ints | Labels | None) -> Ints:
     """One number for each distinct combination of cells, in order of appearance."""
     code: Any = 0
     for column in columns:
@@ -38,7 +37,7 @@ def numbered(*columns: NDArray[Any] | None) -> Ints:
     return code
 
 
-def places(table: MeterTable, rows: Any = slice(None)) -> Ints:
+def places(table: MeterTable, rows: Ints | Bools | slice = slice(None)) -> Ints:
     """Equal for readings of one kind at one place."""
     form = (table.terminal[rows].astype(np.int64) << 20) + (table.phase[rows].astype(int) << 4)
     return numbered(form + table.kind[rows], table.element[rows])
@@ -49,7 +48,7 @@ def in_series(meter: Ints, snapshot: Ints) -> Ints:
     return np.argsort(meter * (int(snapshot.max(initial=0)) + 1) + snapshot, kind="stable")
 
 
-def quantile_by(group: Ints, values: NDArray[Any], share: float, size: int) -> Floats:
+def quantile_by(group: Ints, values: Ints | Floats, share: float, size: int) -> Floats:
     """A quantile of each group's values, always one of them; NaN for a group with none."""
     found = np.full(size, np.nan)
     if len(group):
@@ -58,6 +57,6 @@ def quantile_by(group: Ints, values: NDArray[Any], share: float, size: int) -> F
     return found
 
 
-def mean_by(group: Ints, values: NDArray[Any], size: int) -> Floats:
+def mean_by(group: Ints, values: Floats | Bools, size: int) -> Floats:
     """The mean of each group's values; 0 for a group with none."""
     return np.bincount(group, values, size) / np.bincount(group, minlength=size).clip(1)

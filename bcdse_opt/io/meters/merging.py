@@ -1,20 +1,21 @@
 """Several meter files as one log."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from bcdse_opt.arrays import Ints
+from bcdse_opt.arrays import Ints, Labels
 from bcdse_opt.errors import InputError
+from bcdse_opt.hints import Key
 from bcdse_opt.io.meters.logs import Log, numbered
 from bcdse_opt.io.meters.stamps import stamps_of
 from bcdse_opt.io.meters.timeline import label_order
 from bcdse_opt.io.sheets.cells import Catalogue
 from bcdse_opt.io.sheets.dates import ZONE_OPTION
 from bcdse_opt.io.sheets.limits import check_limit
-from bcdse_opt.measurements.table import MeterTable
+from bcdse_opt.measurements.table import MeterTable, Time
 
 
 def merged(logs: Sequence[Log]) -> Log:
@@ -60,13 +61,15 @@ def merged(logs: Sequence[Log]) -> Log:
     return log.take(~again) if again.any() else log
 
 
-def _recoded(columns: list[tuple[Sequence[Any], Ints]]) -> tuple[tuple[Any, ...], Any]:
-    catalogue: Catalogue[Any] = Catalogue()
+def _recoded(
+    columns: list[tuple[Sequence[Key], Ints]],
+) -> tuple[tuple[Key, ...], NDArray[np.int32]]:
+    catalogue: Catalogue[Key] = Catalogue()
     codes = np.concatenate([catalogue.codes(names)[code] for names, code in columns])
     return tuple(catalogue.index), codes
 
 
-def _common_times(tables: list[MeterTable]) -> tuple[tuple[Any, ...], list[Ints]]:
+def _common_times(tables: list[MeterTable]) -> tuple[tuple[Time, ...], list[Ints]]:
     """All the times in order, and each table's readings' indices into them."""
     stamps = [stamps_of(table.times) for table in tables]
     sorts = [
@@ -97,7 +100,7 @@ def _common_times(tables: list[MeterTable]) -> tuple[tuple[Any, ...], list[Ints]
     return tuple(labels[k] for k in first), snapshots
 
 
-def _distinct_ids(tables: list[MeterTable], snapshots: list[Ints]) -> list[Any]:
+def _distinct_ids(tables: list[MeterTable], snapshots: list[Ints]) -> list[Labels]:
     earlier: list[tuple[int, int, set[str]]] = []
     columns = []
     for table, snapshot in zip(tables, snapshots, strict=True):

@@ -3,11 +3,11 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from math import sqrt
-from typing import Any
 
 import pandas as pd
 
 from bcdse_opt.errors import InputError, listing
+from bcdse_opt.hints import FilePath, PandapowerNet
 from bcdse_opt.io.feeders.any_format import feeder_path, is_pandapower_net, naming, read_json
 from bcdse_opt.io.feeders.pandapower.injections import INJECTION_TABLES, injection, shunt
 from bcdse_opt.io.feeders.pandapower.network import impedance
@@ -30,7 +30,9 @@ Injection = Source | Load | Generator
 Reading = tuple[str, int, float, float]  # element, terminal, value, sigma
 
 
-def read_pandapower_measurements(source: Any, *, split_injections: bool = False) -> pd.DataFrame:
+def read_pandapower_measurements(
+    source: PandapowerNet | FilePath, *, split_injections: bool = False
+) -> pd.DataFrame:
     """The measurements of a net or its JSON file, for the network that `read_network` gives.
 
     A balanced reading becomes one row a phase, and the three together weigh as much as it did.
@@ -59,7 +61,7 @@ def _table(net: Net, split: bool) -> pd.DataFrame:
     if not all(names) or len(set(names)) < len(names):
         names = [f"m{meter.index}" for meter in meters]
 
-    rows: list[tuple[Any, ...]] = []
+    rows: list[tuple[object, ...]] = []
     faults = []
     for name, meter in zip(names, meters, strict=True):
         try:
@@ -76,7 +78,7 @@ def _table(net: Net, split: bool) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
-def _phases(name: str, kind: str, unit: str, reading: Reading) -> Iterator[tuple[Any, ...]]:
+def _phases(name: str, kind: str, unit: str, reading: Reading) -> Iterator[tuple[object, ...]]:
     element, terminal, value, sigma = reading
     share = 3 if kind in ("p", "q") else 1
     for phase, angle in _PHASE_ANGLES.items():

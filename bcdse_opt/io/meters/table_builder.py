@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bcdse_opt.errors import nearest
+from bcdse_opt.hints import Made
 from bcdse_opt.io.meters import spellings
 from bcdse_opt.io.meters.averages import Intervals, averaged
 from bcdse_opt.io.meters.bad_cells import Values, refuse_text
@@ -175,13 +176,13 @@ class TableBuilder:
             times = tuple(column.words)
         return replace(table, snapshot=snapshot, times=times)
 
-    def _joined(self, name: str, dtype: Any) -> Any:
+    def _joined(self, name: str, dtype: type) -> Any:
         parts = self._parts.pop(name, [np.empty(0, dtype)])
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _interpret(
-        self, chunk: Chunk, name: str, meaning: Callable[[str], Any], cause: str
-    ) -> tuple[NDArray[np.intp], list[Any]]:
+        self, chunk: Chunk, name: str, meaning: Callable[[str], Made], cause: str
+    ) -> tuple[NDArray[np.intp], list[Made]]:
         """Each row's index into the meanings of a column's words. None marks a fault."""
         if name not in chunk.columns:
             return np.zeros(len(chunk.row), np.intp), [meaning("")]

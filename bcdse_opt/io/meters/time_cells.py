@@ -1,7 +1,5 @@
 """The time cells of a table as it is read: the time, and perhaps its date and its end apart."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -32,7 +30,7 @@ class TimeCells:
                 self._codes.setdefault(name, []).append(self._words[name].codes(words)[codes])
                 check_limit(self._source, "snapshots", len(self._words[name].index))
 
-    def finish(self, day_first: bool | None) -> tuple[list[str], NDArray[Any], Floats | None]:
+    def finish(self, day_first: bool | None) -> tuple[list[str], NDArray[np.int32], Floats | None]:
         """The distinct times, each reading's index into them, and the seconds to its end."""
         codes = {name: np.concatenate(parts) for name, parts in self._codes.items()}
         self._codes.clear()

@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bcdse_opt.arrays import Ints
 from bcdse_opt.errors import InputError
 from bcdse_opt.io.meters.numbers import number
 from bcdse_opt.io.meters.spellings import BLANK
 from bcdse_opt.io.meters.stamps import SECOND, Stamps
 from bcdse_opt.io.sheets import dates
 from bcdse_opt.io.sheets.faults import Faults
+from bcdse_opt.measurements.table import Time
 
 _PLAIN_ISO = re.compile(r"[12]\d{3}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?", re.ASCII)
 _NEARLY_WHOLE = 999_000  # microseconds
@@ -36,7 +38,7 @@ class TimeColumn:
             faults.refuse(np.array(bad)[self.code], self.row, cause, words)
 
 
-Timeline = tuple[NDArray[np.int32] | None, tuple[Any, ...]]
+Timeline = tuple[NDArray[np.int32] | None, tuple[Time, ...]]
 
 
 def timeline(
@@ -79,8 +81,8 @@ def label_order(words: list[str]) -> NDArray[np.int32]:
 
 
 def _ranked(
-    code: NDArray[np.int32], keys: Sequence[Any], labels: Sequence[Any]
-) -> tuple[NDArray[np.int32], tuple[Any, ...]]:
+    code: NDArray[np.int32], keys: Sequence[Any], labels: Sequence[Time]
+) -> tuple[NDArray[np.int32], tuple[Time, ...]]:
     """Words with equal keys are one snapshot, shown as the first of them."""
     label_of = dict(zip(reversed(keys), reversed(labels), strict=True))
     rank = {key: k for k, key in enumerate(sorted(label_of))}
@@ -88,7 +90,7 @@ def _ranked(
     return snapshot, tuple(label_of[key] for key in rank)
 
 
-def _labelled(words: list[str]) -> tuple[Sequence[Any], Sequence[Any]]:
+def _labelled(words: list[str]) -> tuple[Sequence[Any], Sequence[Time]]:
     """Sort keys and labels for times that are not dates."""
     if all(re.fullmatch(r"[-+]?\d{1,19}", word) for word in words):
         return ([int(word) for word in words],) * 2
@@ -210,8 +212,8 @@ def _second_time_round(
 def refuse_repeated_hour(
     snapshot: NDArray[np.int32],
     times: Sequence[Any],
-    earlier: NDArray[Any],
-    row: NDArray[Any],
+    earlier: Ints,
+    row: Ints,
     source: str,
 ) -> None:
     """Refuse a local time at night that alone has its meters twice: the clocks went back."""

@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bcdse_opt.arrays import Floats
+from bcdse_opt.arrays import Floats, Ints
 from bcdse_opt.io.sheets.faults import Faults
 from bcdse_opt.measurements.accuracy import DEFAULT_ERROR_PCT, sigma_from_accuracy
 from bcdse_opt.measurements.table import STATUS, I, S, V
@@ -19,7 +18,7 @@ ACCURACY_COLUMNS = ("sigma", "error_pct", "error_fs_pct", "full_scale")
 class Readings:
     """Some rows of a table, with values already in their kind's unit."""
 
-    row: NDArray[Any]
+    row: Ints
     kind: NDArray[np.int8]
     value: Floats
     factor: NDArray[np.float64]  # from the row's unit to the kind's

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bcdse_opt.arrays import Bools, Ints
+
 Cells = NDArray[Any]
 Item = TypeVar("Item", bound=Hashable)
 # White space, and the invisible marks that come with text pasted from elsewhere.
@@ -20,10 +22,10 @@ _NARROW = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 class Chunk:
     """Some rows of a long table: their numbers in the source, and their cells by column."""
 
-    row: NDArray[Any]
+    row: Ints
     columns: dict[str, Cells]
 
-    def take(self, keep: NDArray[Any]) -> "Chunk":
+    def take(self, keep: Ints | Bools) -> "Chunk":
         return Chunk(self.row[keep], {name: cells[keep] for name, cells in self.columns.items()})
 
 

@@ -1,11 +1,11 @@
 """Faults and warnings gathered over a whole table, so that one message reports them all."""
 
 from collections import Counter
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bcdse_opt.arrays import Ints, Labels
 from bcdse_opt.errors import InputError, listing
 
 _MOST_KEPT = 10_000  # faults worded; the rest are only counted
@@ -26,10 +26,10 @@ class Faults:
     def refuse(
         self,
         bad: NDArray[np.bool_],
-        rows: NDArray[Any],
+        rows: Ints,
         cause: str,
-        *cells: NDArray[Any],
-        ids: NDArray[Any] | None = None,
+        *cells: NDArray[np.generic],
+        ids: Labels | None = None,
     ) -> None:
         """Record a fault wherever `bad` holds. That row of `cells` fills the braces of `cause`.
 
@@ -44,7 +44,7 @@ class Faults:
                 worded += f" (meter '{_shown(ids[k])}')"
             self._faults.append((int(rows[k]), worded))
 
-    def warn(self, doubtful: NDArray[np.bool_], rows: NDArray[Any], cause: str) -> None:
+    def warn(self, doubtful: NDArray[np.bool_], rows: Ints, cause: str) -> None:
         """Record a warning about the rows where `doubtful` holds."""
         if doubtful.any():
             found = np.unique(rows[doubtful])

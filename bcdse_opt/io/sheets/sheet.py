@@ -7,8 +7,8 @@ from itertools import count, islice, pairwise
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bcdse_opt.arrays import Ints
 from bcdse_opt.io.sheets.cells import Cells, distinct, text
 from bcdse_opt.io.sheets.faults import Faults
 from bcdse_opt.io.sheets.limits import MOST
@@ -53,7 +53,7 @@ def find_header(records: Iterable[Record], score: HeaderScore) -> tuple[float, i
     return best
 
 
-def grids(sheet: Sheet, key: int, faults: Faults) -> Iterator[tuple[NDArray[Any], Cells]]:
+def grids(sheet: Sheet, key: int, faults: Faults) -> Iterator[tuple[Ints, Cells]]:
     """Row numbers and cells, some rows at a time, without empty rows, comments or more headers.
 
     `key` is a column that every real row fills, so that only the odd rows need a closer look.
@@ -86,7 +86,7 @@ def _holds_data(cells: list[str], heading: list[str]) -> bool:
     return any(map(str.isalnum, "".join(cells[1:] if comment else cells)))
 
 
-def _squared(sheet: Sheet, batch: list[Record], rows: NDArray[Any], faults: Faults) -> list[Record]:
+def _squared(sheet: Sheet, batch: list[Record], rows: Ints, faults: Faults) -> list[Record]:
     """Every record at the header's width. A cell too many may have shifted the others."""
     width = len(sheet.header)
     commonest = Counter(map(len, batch)).most_common(1)[0][0]

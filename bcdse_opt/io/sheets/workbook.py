@@ -1,18 +1,25 @@
 """Excel workbooks: the sheet that holds the table, with its cells as the user sees them."""
 
+from __future__ import annotations
+
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from bcdse_opt.errors import InputError, listing, nearest
 from bcdse_opt.io.sheets.limits import check_limit
 from bcdse_opt.io.sheets.sheet import HeaderScore, Record, Sheet, find_header
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 _SHEET_OPTION = "--sheet NAME (in Python, sheet='NAME')"
 
@@ -76,7 +83,7 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _workbook(path: Path, values: bool = True) -> Iterator[Any]:
+def _workbook(path: Path, values: bool = True) -> Iterator[Workbook]:
     from openpyxl import load_workbook
 
     with _reading(path), path.open("rb") as file:
@@ -86,7 +93,7 @@ def _workbook(path: Path, values: bool = True) -> Iterator[Any]:
         yield book
 
 
-def _rows(page: Any, skip: int = 0) -> Iterator[Any]:
+def _rows(page: ReadOnlyWorksheet, skip: int = 0) -> Iterator[tuple[ReadOnlyCell, ...]]:
     page.reset_dimensions()  # some exporters state too few rows
     return page.iter_rows(min_row=skip + 1)
 
@@ -106,11 +113,11 @@ def _records(path: Path, name: str, skip: int, formulas: bool) -> Iterator[Recor
             )
 
 
-def _values(cells: Any) -> Record:
+def _values(cells: Iterable[ReadOnlyCell]) -> Record:
     return [_value(cell) for cell in cells]
 
 
-def _value(cell: Any) -> Any:
+def _value(cell: ReadOnlyCell) -> object:
     value = cell.value
     if value is None:
         return ""

@@ -14,7 +14,9 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
+from numpy.typing import ArrayLike
 
+from bcdse_opt.arrays import Floats, Labels
 from bcdse_opt.report.tables import Tables, time_text
 
 # Okabe and Ito's colours, which the common kinds of colour blindness tell apart.
@@ -34,7 +36,7 @@ LOW_TO_HIGH = LinearSegmentedColormap.from_list(
 AROUND_ZERO = LinearSegmentedColormap.from_list(
     "around_zero", ["#8c2d04", "#ee9a4d", "#f3e9de", "#f0f0f0", "#dfeaf2", "#62abd9", "#0b3c78"]
 )
-DOUBTED_MARKS: dict[str, dict[str, Any]] = {
+DOUBTED_MARKS: dict[str, dict[str, object]] = {
     "suspect": {"marker": "D", "s": 28, "c": "white", "edgecolors": RED},
     "clipped": {"marker": "s", "s": 36, "c": RED, "edgecolors": "white"},
     "rejected": {"marker": "X", "s": 80, "c": RED, "edgecolors": "white"},
@@ -87,13 +89,13 @@ def heading(ax: Axes, text: str, result: Tables | None = None) -> None:
     ax.set_title(text, loc="left", fontsize=11, fontweight="bold", color=INK)
 
 
-def dots(ax: Axes, xy: Any, **style: Any) -> Artist:
+def dots(ax: Axes, xy: ArrayLike, **style: Any) -> Artist:
     """Markers at the rows of `xy`."""
     x, y = np.asarray(xy, float).T
     return ax.scatter(x, y, **style)
 
 
-def doubted_dots(ax: Axes, xy: Any, status: Any) -> list[tuple[Artist, str]]:
+def doubted_dots(ax: Axes, xy: Floats, status: Labels) -> list[tuple[Artist, str]]:
     """Readings in doubt, with the same marks in every plot, and their legend."""
     return [
         (dots(ax, xy[status == name], linewidths=0.9, zorder=6, **style), name)
@@ -131,7 +133,7 @@ def legend(ax: Axes, items: Sequence[tuple[Artist, str]], below: float = 34) -> 
     )
 
 
-def name_points(ax: Axes, points: Sequence[Label], avoid: Any = ()) -> None:
+def name_points(ax: Axes, points: Sequence[Label], avoid: ArrayLike = ()) -> None:
     """Label each point on a side that is free, and leave it unnamed if none is.
 
     Call it last, once the limits are set. `avoid` holds further points that no label may cover.

@@ -121,7 +121,11 @@ def _by_voltage(
     ):
         if beyond.any():
             size = 50 if beyond.sum() < 40 else 12
-            style: dict[str, Any] = {"edgecolors": "white", "linewidths": size / 100, "zorder": 5.5}
+            style: dict[str, object] = {
+                "edgecolors": "white",
+                "linewidths": size / 100,
+                "zorder": 5.5,
+            }
             canvas.dots(ax, places.xy[beyond], s=size, c=fill, marker=marker, **style)
             items.append((canvas.mark(marker, fill), label))
     return items
@@ -142,7 +146,7 @@ def _by_loading(
     items = _draw_idle(ax, places.paths[~rated], "open or unrated")
     if (over := rated & (loading > 100)).any():
         size = 90 if over.sum() < 40 else 16
-        style: dict[str, Any] = {"facecolors": "none", "edgecolors": RED, "zorder": 7}
+        style: dict[str, object] = {"facecolors": "none", "edgecolors": RED, "zorder": 7}
         canvas.dots(ax, places.paths[over, 1], s=size, linewidths=size**0.5 / 6, **style)
         items.append((canvas.mark("o", RED, markerfacecolor="none"), "overloaded"))
     return items
@@ -174,7 +178,7 @@ def _draw_landmarks(ax: Axes, graph: Graph, places: Places) -> Items:
         (regulators, "D", "white", "regulator"),
     ):
         if len(xy):
-            style: dict[str, Any] = {"edgecolors": INK, "linewidths": 1, "zorder": 5}
+            style: dict[str, object] = {"edgecolors": INK, "linewidths": 1, "zorder": 5}
             items.append(
                 (
                     canvas.dots(

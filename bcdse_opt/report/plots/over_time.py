@@ -15,6 +15,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
+from numpy.typing import ArrayLike
 
 from bcdse_opt.arrays import Bools, Floats, Ints
 from bcdse_opt.errors import InputError, nearest
@@ -162,7 +163,7 @@ def _clock(result: Tables) -> Clock:
     return Clock(times, x, np.array([not entry.get("converged", True) for entry in every]))
 
 
-def _trace(ax: Axes, clock: Clock, values: Any, colour: str, dashes: str = "-") -> Artist:
+def _trace(ax: Axes, clock: Clock, values: ArrayLike, colour: str, dashes: str = "-") -> Artist:
     """A line, with a dot for any snapshot that has no neighbour to be joined to."""
     y = np.asarray(values, float)
     gap = np.r_[True, np.isnan(y), True]

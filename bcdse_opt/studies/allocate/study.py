@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from bcdse_opt.arrays import Bools, Labels, labels
 from bcdse_opt.errors import EstimationError, listing
 from bcdse_opt.inference.statuses import power_factor
-from bcdse_opt.io.feeders.any_format import read_network
-from bcdse_opt.io.meters.any_format import load_table
+from bcdse_opt.io.feeders.any_format import FeederLike, read_network
+from bcdse_opt.io.meters.any_format import MetersLike, load_table
 from bcdse_opt.measurements import table as kinds
 from bcdse_opt.measurements.table import MeterTable
 from bcdse_opt.options import Options
@@ -31,7 +29,9 @@ STRAINED = (0.01, 4.0)  # of a load's share of the whole demand
 SILENT = "did not report"
 
 
-def allocate(network: Any, meters: Any, *, weights: str = "kw", taps: str = "integer") -> Result:
+def allocate(
+    network: FeederLike, meters: MetersLike, *, weights: str = "kw", taps: str = "integer"
+) -> Result:
     """Share each metered demand among the loads below it, phase by phase, until the meters are met.
 
     Args:

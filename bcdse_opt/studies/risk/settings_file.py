@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 from bcdse_opt.errors import InputError, nearest
-from bcdse_opt.io.folders import FilePath
+from bcdse_opt.hints import FilePath
 from bcdse_opt.io.meters.files import open_sheet
 from bcdse_opt.io.sheets.cells import text
 from bcdse_opt.io.sheets.faults import Faults

@@ -4,29 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from bcdse_opt.arrays import Bools, Floats
 from bcdse_opt.errors import InputError, listing
 from bcdse_opt.estimation.estimator import Estimator
-from bcdse_opt.io.feeders.any_format import read_network
-from bcdse_opt.io.folders import FilePath
-from bcdse_opt.io.meters.any_format import load_table
-from bcdse_opt.measurements.table import MeterTable
+from bcdse_opt.io.feeders.any_format import FeederLike, read_network
+from bcdse_opt.io.meters.any_format import MetersLike, load_table
 from bcdse_opt.network.building import build_circuit
 from bcdse_opt.network.circuit import Circuit
-from bcdse_opt.network.network import Network
 from bcdse_opt.options import make_options
 from bcdse_opt.powerflow.load_models import LoadModels
 from bcdse_opt.powerflow.newton import Flow
 from bcdse_opt.powerflow.tap_control import nominal_flow
 from bcdse_opt.solvers.covariance import Covariance
 
-Meters: TypeAlias = FilePath | pd.DataFrame | MeterTable
 SURE_TAP = 0.9  # the probability from which a whole position is taken as known without a word
 
 
@@ -48,7 +42,7 @@ class Start:
 
 
 def make_start(
-    feeder: Network | FilePath, meters: Meters | None, options: Mapping[str, Any]
+    feeder: FeederLike, meters: MetersLike | None, options: Mapping[str, object]
 ) -> Start:
     network = read_network(feeder)
     if meters is None:

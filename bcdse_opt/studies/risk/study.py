@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import pandas as pd
 
-from bcdse_opt.io.folders import FilePath
-from bcdse_opt.network.network import Network
+from bcdse_opt.hints import FilePath
+from bcdse_opt.io.feeders.any_format import FeederLike
+from bcdse_opt.io.meters.any_format import MetersLike
 from bcdse_opt.studies.arguments import require_whole
 from bcdse_opt.studies.flow_result import timed
 from bcdse_opt.studies.risk.distribution import distribution
@@ -20,16 +20,16 @@ from bcdse_opt.studies.risk.outputs import Limits, Range
 from bcdse_opt.studies.risk.sampling import Progress, sample
 from bcdse_opt.studies.risk.settings import Settings
 from bcdse_opt.studies.risk.settings_file import read_settings
-from bcdse_opt.studies.risk.start import Meters, make_start
+from bcdse_opt.studies.risk.start import make_start
 from bcdse_opt.studies.risk.tables import Risk, risk_of
 from bcdse_opt.threads import one_thread
 
 
 def risk(
-    network: Network | FilePath,
-    meters: Meters | None = None,
+    network: FeederLike,
+    meters: MetersLike | None = None,
     *,
-    estimation: Mapping[str, Any] | None = None,
+    estimation: Mapping[str, object] | None = None,
     forecast: Forecast | None = None,
     settings: FilePath | pd.DataFrame | None = None,
     regulators: str | None = None,

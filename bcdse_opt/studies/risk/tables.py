@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bcdse_opt.arrays import Floats
-from bcdse_opt.io.folders import FilePath, new_folder
+from bcdse_opt.hints import FilePath, Summary
+from bcdse_opt.io.folders import new_folder
 from bcdse_opt.results.csv_text import write_csv
 from bcdse_opt.results.saving import FORMAT_VERSION, write_summary
 from bcdse_opt.studies.risk.mixture import Mixture
@@ -28,7 +28,7 @@ class Risk:
     exchange: pd.DataFrame
     generators: pd.DataFrame
     taps: pd.DataFrame
-    summary: dict[str, Any]
+    summary: Summary
 
     def save(self, folder: FilePath) -> None:
         """Write the tables and summary.json, whole or not at all."""

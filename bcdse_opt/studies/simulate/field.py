@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from bcdse_opt.arrays import Floats
 from bcdse_opt.errors import InputError
 from bcdse_opt.inference.statuses import power_factor
+from bcdse_opt.io.meters.any_format import MetersLike
 from bcdse_opt.measurements import table as kinds
 from bcdse_opt.measurements.binding import bind
 from bcdse_opt.measurements.moved import bind_moved
@@ -36,7 +36,7 @@ class Simulator:
     def __init__(
         self,
         network: Network,
-        placement: Any,
+        placement: MetersLike | Placement | None,
         taps: str,
         variation: Variation,
         estimate_taps: str | Sequence[str] = (),

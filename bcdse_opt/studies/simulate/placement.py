@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
 from bcdse_opt.arrays import Floats
 from bcdse_opt.errors import InputError
-from bcdse_opt.io.meters.any_format import load_table, long_source
+from bcdse_opt.hints import ReadingOptions
+from bcdse_opt.io.meters.any_format import MetersLike, load_table, long_source
 from bcdse_opt.io.meters.numbers import read_numbers
 from bcdse_opt.io.meters.table_builder import TableBuilder
 from bcdse_opt.io.meters.values import ACCURACY_COLUMNS
@@ -44,7 +45,7 @@ class Placement:
         return np.where(np.isnan(self.sigma), derived, self.sigma)
 
 
-def read_placement(given: Any, **reading: Any) -> Placement:
+def read_placement(given: MetersLike, **reading: Unpack[ReadingOptions]) -> Placement:
     """From a meter table, whose values may be missing. `reading` is as for `read_measurements`."""
     is_net = isinstance(given, str | Path) and Path(given).suffix.lower() == ".json"
     if is_net or reading.get("tags") is not None or isinstance(given, MeterTable):
@@ -67,7 +68,7 @@ def read_placement(given: Any, **reading: Any) -> Placement:
     )
 
 
-def _with_accuracies(given: Any, reading: dict[str, Any]) -> Placement:
+def _with_accuracies(given: object, reading: ReadingOptions) -> Placement:
     """Read with every value set to one, which any kind allows and which comes back as its unit."""
     source = long_source(given, ("kind", "element"), reading.get("sheet"), reading.get("encoding"))
     chunks = []

@@ -6,17 +6,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bcdse_opt.arrays import Floats, Labels, labels
 from bcdse_opt.errors import EstimationError, InputError
-from bcdse_opt.io.feeders.any_format import read_network
+from bcdse_opt.io.feeders.any_format import FeederLike, read_network
 from bcdse_opt.io.folders import SUMMARY, check_folder, new_folder
+from bcdse_opt.io.meters.any_format import MetersLike
 from bcdse_opt.io.meters.frames import to_frame
-from bcdse_opt.measurements.table import MeterTable
+from bcdse_opt.measurements.table import MeterTable, Time
 from bcdse_opt.results.csv_text import write_csv
 from bcdse_opt.results.layout import findings_table
 from bcdse_opt.results.result import Result
@@ -63,8 +63,8 @@ def check_simulation_folder(folder: str | PathLike[str]) -> Path:
 
 
 def simulate(
-    network: Any,
-    placement: Any = None,
+    network: FeederLike,
+    placement: MetersLike | None = None,
     *,
     seed: int = 0,
     snapshots: int = 1,
@@ -76,7 +76,7 @@ def simulate(
     source_spread_pct: float = 2.5,
     trouble: str | Sequence[str] = (),
     smart_meters: float = 0.0,
-    start: Any = START,
+    start: Time = START,
     step_minutes: float = 15.0,
     progress: Callable[[str, int, int], object] | None = None,
 ) -> Simulation:
@@ -138,7 +138,7 @@ def simulate(
     return Simulation(_meter_table(simulator.placement.table, times, value, sigma), truth)
 
 
-def _timeline(start: Any, step_minutes: float, snapshots: int) -> tuple[Labels, Floats]:
+def _timeline(start: Time, step_minutes: float, snapshots: int) -> tuple[Labels, Floats]:
     """Each snapshot's time as tables show it, and its hours since the first midnight."""
     require_number("step_minutes", step_minutes, positive=True)
     try:

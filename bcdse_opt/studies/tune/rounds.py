@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import astuple, dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,10 @@ from bcdse_opt.studies.tune.linear import Linear, linearise
 from bcdse_opt.studies.tune.model import build_model, controls
 from bcdse_opt.studies.tune.solving import solve_model
 
-Edit = Callable[[Any], object]
+if TYPE_CHECKING:
+    from pyomo.environ import ConcreteModel
+
+Edit = Callable[["ConcreteModel"], object]
 
 MOST_ROUNDS = 14
 BOLD_ROUNDS = 4  # after these, the banks stay as they are and each step is halved

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from pyomo.core.base.block import BlockData
 
 from bcdse_opt.errors import EstimationError
 from bcdse_opt.solvers.ipopt import solve_with_ipopt
@@ -17,7 +17,7 @@ MOST_ITERATIONS = 1000
 DECIDED = 0.01  # a bank this near to open or closed is rounded without a trial
 
 
-def solve_model(model: Any) -> Settings:
+def solve_model(model: BlockData) -> Settings:
     """A bank that comes out half closed is tried both ways, and the better way is kept."""
     nlp = Nlp(model, [])
     variables = nlp.variables

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from bcdse_opt.errors import InputError, listing
-from bcdse_opt.io.folders import FilePath, new_folder
-from bcdse_opt.network.network import Network
+from bcdse_opt.hints import FilePath, Summary
+from bcdse_opt.io.feeders.any_format import FeederLike
+from bcdse_opt.io.folders import new_folder
+from bcdse_opt.io.meters.any_format import MetersLike
 from bcdse_opt.results.csv_text import write_csv
 from bcdse_opt.results.saving import FORMAT_VERSION, write_summary
 from bcdse_opt.studies.arguments import require_number, require_whole
@@ -23,12 +25,15 @@ from bcdse_opt.studies.risk.outlook import make_outlook
 from bcdse_opt.studies.risk.outputs import Limits, Range
 from bcdse_opt.studies.risk.sampling import Progress, sample
 from bcdse_opt.studies.risk.settings import Settings
-from bcdse_opt.studies.risk.start import Meters, make_start
+from bcdse_opt.studies.risk.start import make_start
 from bcdse_opt.studies.risk.tables import Risk, risk_of
 from bcdse_opt.studies.tune.model import LAWS
 from bcdse_opt.studies.tune.rounds import best_settings
 from bcdse_opt.studies.tune.script import settings_script
 from bcdse_opt.threads import one_thread
+
+if TYPE_CHECKING:
+    from pyomo.environ import ConcreteModel
 
 HIGHEST_CONFIDENCE = 0.999  # the points of the stochastic power flow resolve no rarer event
 
@@ -41,7 +46,7 @@ class Tuning:
     script: str
     before: Risk
     after: Risk
-    summary: dict[str, Any]
+    summary: Summary
 
     def save(self, folder: FilePath) -> None:
         """Write the settings, and the tables of risk with the earlier figures as `before_...`."""
@@ -59,13 +64,13 @@ class Tuning:
 
 
 def tune(
-    network: Network | FilePath,
-    meters: Meters | None = None,
+    network: FeederLike,
+    meters: MetersLike | None = None,
     *,
-    estimation: Mapping[str, Any] | None = None,
+    estimation: Mapping[str, object] | None = None,
     confidence: float = 0.95,
     law: str = "volt-var",
-    edit: Callable[[Any], object] | None = None,
+    edit: Callable[[ConcreteModel], object] | None = None,
     forecast: Forecast | None = None,
     regulators: str | None = None,
     voltage_limits: Range = (0.95, 1.05),

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from bcdse_opt.arrays import Floats
+from bcdse_opt.hints import Summary
 from bcdse_opt.inference.findings import Finding
 from bcdse_opt.results.result import Result
 
@@ -26,7 +26,7 @@ class Validation:
 
     nodes: pd.DataFrame  # a row for each energised phase of each bus
     runs: pd.DataFrame
-    summary: dict[str, Any]
+    summary: Summary
 
     def __repr__(self) -> str:
         s = self.summary
@@ -45,7 +45,7 @@ class Run:
     error: Floats
     sigma: Floats
     allocation_error: Floats
-    facts: dict[str, Any]
+    facts: Summary
 
     @classmethod
     def of(
@@ -105,7 +105,7 @@ def score(voltages: pd.DataFrame, runs: list[Run], failures: list[str]) -> Valid
     )
     covered = (error.abs() <= Z_LIMIT * sigma).astype(float).where(sigma.notna())
 
-    def errors(axis: int) -> dict[str, Any]:
+    def errors(axis: int) -> Summary:
         return {
             "rms_error": (error**2).mean(axis=axis) ** 0.5,
             "max_error": error.abs().max(axis=axis),
@@ -122,7 +122,7 @@ def score(voltages: pd.DataFrame, runs: list[Run], failures: list[str]) -> Valid
     table = pd.DataFrame({"run": [run.number for run in runs], **errors(1)})
     table = table.join(pd.DataFrame([run.facts for run in runs]))
 
-    summary: dict[str, Any] = {
+    summary: Summary = {
         "runs": len(runs),
         "failed": len(failures),
         "nodes": len(nodes),

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from bcdse_opt.errors import EstimationError, InputError
 from bcdse_opt.estimation.estimator import Estimator
-from bcdse_opt.io.feeders.any_format import read_network
+from bcdse_opt.io.feeders.any_format import FeederLike, read_network
+from bcdse_opt.io.meters.any_format import MetersLike
 from bcdse_opt.options import Options, make_options
 from bcdse_opt.powerflow.tap_control import Settled
 from bcdse_opt.problem.preparer import Preparer
@@ -25,8 +25,8 @@ from bcdse_opt.studies.validate.scores import Run, Validation, score
 
 
 def validate(
-    network: Any,
-    placement: Any = None,
+    network: FeederLike,
+    placement: MetersLike | None = None,
     *,
     runs: int = 30,
     seed: int = 0,
@@ -38,7 +38,7 @@ def validate(
     trouble: str | Sequence[str] = (),
     smart_meters: float = 0.0,
     progress: Callable[[str, int, int], object] | None = None,
-    **options: Any,
+    **options: object,
 ) -> Validation:
     """How well these meters let the estimator, and load allocation, find the true voltages.
 

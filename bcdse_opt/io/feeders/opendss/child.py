@@ -5,17 +5,16 @@ import os
 import pickle
 import threading
 from pathlib import Path
-from typing import Any
 
 from bcdse_opt.errors import InputError
 from bcdse_opt.io.feeders.opendss import engine, limits
-from bcdse_opt.io.feeders.opendss.extract import extract
+from bcdse_opt.io.feeders.opendss.extract import Record, extract
 from bcdse_opt.io.feeders.opendss.progress import Progress
 from bcdse_opt.io.feeders.opendss.script import run_master
 from bcdse_opt.io.feeders.opendss.session import Session
 
 
-def read(master: Path) -> dict[str, Any]:
+def read(master: Path) -> Record:
     session = Session(Progress(Path("progress")), home=master.parent, folder=master.parent)
     engine.confine()
     try:

@@ -4,6 +4,7 @@ It is the library under opendssdirect.py, whose own import takes longer than rea
 """
 
 import re
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
@@ -83,11 +84,11 @@ def _misnamed_bus() -> str:
     return ""
 
 
-def text(pointer: Any) -> str:
+def text(pointer: Handle) -> str:
     return ffi.string(pointer).decode(errors="replace") if pointer else ""
 
 
-def strings(function: Any, *arguments: Any) -> list[str]:
+def strings(function: Callable[..., None], *arguments: object) -> list[str]:
     """Call a function that returns an array of strings."""
     result, count = ffi.new("char***"), ffi.new("int32_t[4]")
     function(result, count, *arguments)
@@ -96,13 +97,13 @@ def strings(function: Any, *arguments: Any) -> list[str]:
     return values
 
 
-def floats(function: Any, *arguments: Any) -> list[float]:
+def floats(function: Callable[..., None], *arguments: object) -> list[float]:
     """Call a function that returns an array of numbers."""
     function(_doubles, _double_count, *arguments)
     return ffi.unpack(_doubles[0], _double_count[0]) if _double_count[0] else []
 
 
-def integers(function: Any, *arguments: Any) -> list[int]:
+def integers(function: Callable[..., None], *arguments: object) -> list[int]:
     """Call a function that returns an array of whole numbers."""
     function(_integers, _integer_count, *arguments)
     return ffi.unpack(_integers[0], _integer_count[0]) if _integer_count[0] else []

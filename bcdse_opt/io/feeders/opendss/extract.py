@@ -8,7 +8,7 @@ from bcdse_opt.io.feeders.opendss import engine
 from bcdse_opt.io.feeders.opendss.engine import EngineError, Handle, floats, integers, lib, text
 
 Record = dict[str, Any]
-Columns = dict[str, Iterable[Any]]
+Columns = dict[str, Iterable[object]]
 
 _GETTERS: dict[str, Callable[[Handle, int], Any]] = {
     "float": lib.Obj_GetFloat64,
@@ -67,7 +67,7 @@ _PASSIVE = {
 }
 
 
-def extract(step: Callable[[], None]) -> dict[str, Any]:
+def extract(step: Callable[[], None]) -> Record:
     """Everything that `assemble` needs. `step` is called now and then as a sign of life."""
     if not lib.DSS_Get_NumCircuits():
         raise EngineError("no circuit is defined; give the master file, the one with 'New Circuit'")
@@ -103,7 +103,7 @@ def extract(step: Callable[[], None]) -> dict[str, Any]:
     return tables | settings | rest
 
 
-def _settings() -> dict[str, Any]:
+def _settings() -> Record:
     return {
         "name": text(lib.Circuit_Get_Name()).lower(),
         "frequency": lib.Solution_Get_Frequency(),

@@ -1,16 +1,16 @@
 """Notes on what opened a line while the script ran."""
 
 from collections import defaultdict
-from typing import Any
 
 from bcdse_opt.errors import listing
+from bcdse_opt.io.feeders.opendss.records import Record
 from bcdse_opt.network.elements import Line, Transformer, key
 from bcdse_opt.network.network import Network
 
 _PROTECTION = ("fuse.", "relay.", "recloser.")
 
 
-def opening_notes(network: Network, records: dict[str, Any]) -> list[str]:
+def opening_notes(network: Network, records: Record) -> list[str]:
     """Protection is always named. A switch or an Open command is, where it cuts off a load."""
     causes = records["openers"] | records["opened_by_command"]
     buses: dict[str, list[str]] = {key(x): [x.from_bus, x.to_bus] for x in network.lines}

@@ -2,16 +2,16 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from math import isclose, pi, sqrt
-from typing import Any
 
 from bcdse_opt import devices
 from bcdse_opt.devices.arguments import from_sequences
 from bcdse_opt.devices.transformers import three_coils
 from bcdse_opt.errors import InputError, listing
+from bcdse_opt.hints import PandapowerNet
 from bcdse_opt.io.feeders.pandapower.injections import (
     INJECTION_TABLES,
     injection,
@@ -33,7 +33,7 @@ _MODEL_OPTIONS = (
 )
 
 
-def read_pandapower(source: Mapping[str, Any]) -> Network:
+def read_pandapower(source: PandapowerNet) -> Network:
     """The feeder of a net object or of its parsed JSON, as `runpp` sees it by default."""
     net = Net(source)
     _refuse_unmodelled(net)

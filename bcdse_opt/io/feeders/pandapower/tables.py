@@ -11,6 +11,7 @@ from math import isfinite
 from typing import Any
 
 from bcdse_opt.errors import InputError
+from bcdse_opt.hints import PandapowerNet
 
 # Tables that share a class share its names. The first of each may go by bare indices.
 _NAME_GROUPS = (
@@ -82,7 +83,7 @@ class Row:
 class Net:
     """The tables of a net, by name and index, and its other values in `settings`."""
 
-    def __init__(self, entries: Mapping[str, Any]) -> None:
+    def __init__(self, entries: PandapowerNet) -> None:
         """From a net object, or from its parsed JSON."""
         self.tables: dict[str, dict[Any, Row]] = defaultdict(dict)
         settings = {}
@@ -139,11 +140,11 @@ def own_name(row: Row) -> str:
     return str(int(name) if whole else name).strip().lower()
 
 
-def _is_empty(cell: Any) -> bool:
+def _is_empty(cell: object) -> bool:
     return cell is None or type(cell).__name__ == "NAType" or (type(cell) is float and cell != cell)
 
 
-def _parsed(what: str, value: Any) -> dict[str, Any]:
+def _parsed(what: str, value: object) -> dict[str, object]:
     try:
         value = json.loads(value) if isinstance(value, str) else value
     except (ValueError, RecursionError):
@@ -153,13 +154,13 @@ def _parsed(what: str, value: Any) -> dict[str, Any]:
     return value
 
 
-def _unwrapped(entries: Mapping[str, Any]) -> Mapping[str, Any]:
+def _unwrapped(entries: PandapowerNet) -> PandapowerNet:
     if entries.get("_class") == "pandapowerNet":
         return _parsed("the pandapower net", entries.get("_object"))
     return entries
 
 
-def _plain(entry: Any) -> Any:
+def _plain(entry: object) -> object:
     """A NumPy number, which the JSON wraps, as a Python one."""
     if isinstance(entry, dict) and entry.get("_module") == "numpy":
         return entry.get("_object")
