@@ -18,6 +18,7 @@ MOST_ROUNDS = 8  # for one topology
 MOST_MISSES = 2  # rounds in a row that bring nothing better
 MOST_TOPOLOGIES = 16
 WITHIN_REACH = 30.0  # of the best score: a topology further off gets no more rounds
+LEVEL = 6.0  # between two scores: odds of twenty to one
 WIDER = 1.2  # a fitted spread from which the usual one is tried as well
 
 
@@ -69,7 +70,7 @@ def search(
             lenient.advance()
         best = min(best, lenient, key=lambda x: x.best.score)
         return best.found()
-    return _among_topologies(best.found(), [x.best for x in tracks.values()])
+    return _among_topologies(best.found(), [x.rival_of(best) for x in tracks.values()])
 
 
 class _Track:
@@ -85,12 +86,26 @@ class _Track:
         self.called_for = False  # and its start has no causes yet, so its score says nothing
         self._near: Proposal | None = None  # the last one made at the best estimate so far
         self._seen = {start}
+        self._scores = {start.causes: self.best.score}
         self._proposed: dict[Explanation, Proposal] = {}
 
     def may_beat(self, leader: _Track) -> bool:
         near = self.best.score < leader.best.score + WITHIN_REACH
         hopeful = self.hopeful and self.rounds < MOST_MISSES
         return not self.done and (self is leader or near or hopeful)
+
+    def rival_of(self, leader: _Track) -> Fit:
+        """The best fit. One that ran level with the leader gets the causes that it found later."""
+        theirs, mine = leader.best.explanation, self.best.explanation
+        level = any(
+            abs(score - leader._scores.get(causes, np.inf)) < LEVEL
+            for causes, score in self._scores.items()
+            if score < COLLAPSE
+        )
+        if not level or theirs.causes in self._scores:
+            return self.best
+        alike = replace(mine, causes=theirs.causes, cost=theirs.cost)
+        return min(self.best, fit(self._pose, alike, self._adapt), key=lambda x: x.score)
 
     def switchings(self) -> list[tuple[float, Explanation]]:
         """Each proposal gives them once."""
@@ -121,6 +136,7 @@ class _Track:
         if not self.done:
             self._seen.add(proposal.explanation)
             self._last = fit(self._pose, proposal.explanation, self._adapt)
+            self._scores[proposal.explanation.causes] = self._last.score
             self._misses = 0 if self._last.score < self.best.score else self._misses + 1
             self.best = self.best if self._misses else self._last
             self.done = self._misses >= MOST_MISSES and self.best.score < COLLAPSE
