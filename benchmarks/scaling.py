@@ -70,7 +70,7 @@ def million(work: Path) -> None:
     from against_power_grid_model import PLAIN, make_case
 
     for nodes in (100_000, 1_000_000):
-        case, file = make_case(nodes // 3 + 1, snapshots=1), work / "case"
+        case, file = make_case(nodes // 3, snapshots=1), work / "case"
         file.write_bytes(pickle.dumps((case.network, case.meters.drop(columns="time"))))
         del case
         for name, options in {"plain": PLAIN, "default options": {}}.items():

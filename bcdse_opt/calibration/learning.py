@@ -49,9 +49,13 @@ class Lesson:
 
 
 def learn(
-    estimator: Estimator, reference: Snapshot, solved: Pass, lasting: dict[str, float]
+    estimator: Estimator,
+    reference: Snapshot,
+    solved: Pass,
+    lasting: dict[str, float],
+    cleared: set[str],
 ) -> Lesson:
-    """`lasting` is that of the last lesson's noise, by place."""
+    """`lasting` is that of the last lesson's noise. The places `cleared` get no gross gain."""
     learnt, records, structure = estimator.preparer.learnt, estimator.network, reference.structure
     assert learnt is not None
     places, backend = structure.readings.places, estimator.variants.solver(structure)
@@ -103,9 +107,8 @@ def learn(
     types = {name: np.array(columns) for name, columns in by_type.items()}
     prior = Prior(sigma, reach, made, list(types.values()))
     evidence = Evidence(solved, point, covariance, unknowns, noise)
-    posterior = Posterior(
-        evidence, prior, _hypotheses(unknowns, prior, point, records, learnt, solved, sizes)
-    )
+    hypotheses = _hypotheses(unknowns, prior, point, records, learnt, solved, sizes, cleared)
+    posterior = Posterior(evidence, prior, hypotheses)
     amounts = posterior.amounts
     for k, columns in enumerate(types.values()):
         amounts[columns[posterior.unseen(columns)]] = posterior.of_type(k)[0]
@@ -153,6 +156,7 @@ def _hypotheses(
     learnt: Learnt,
     solved: Pass,
     sizes: Floats,
+    cleared: set[str],
 ) -> Hypotheses:
     """Their columns are sums of the unknowns'."""
     builder, circuit = Builder(len(unknowns), None), point.snapshot.circuit
@@ -205,8 +209,9 @@ def _hypotheses(
     sunlit = sealed & np.any([(part.estimate[:, rows] < 0).any(axis=0) for part in solved], axis=0)
     # A reading that is mostly noise is scaled by that noise, which would pass for one too.
     faint = unknowns.gains[rows] & (sizes < FAINT * point.snapshot.sigma)[rows]
+    barred = sunlit | faint | np.isin(readings.places[rows], list(cleared))
     for kind in ("meter", "regulator", "assumption"):
-        mine = (kinds == kind) & ~((sunlit | faint) & (np.abs(prior.made[columns]) < WIDEST_GAIN))
+        mine = (kinds == kind) & ~(barred & (np.abs(prior.made[columns]) < WIDEST_GAIN))
         names, share = readings.places[rows[mine]], np.where(sealed, numbers.SEALED, 1.0)[mine]
         gross(kind, columns[mine], names, scale=scale[mine], share=share)
     return builder.finish()

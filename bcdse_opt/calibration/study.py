@@ -15,7 +15,7 @@ import pandas as pd
 
 from bcdse_opt.calibration import conclusions, holdout, solving
 from bcdse_opt.calibration.habits import learn_habits
-from bcdse_opt.calibration.learning import Lesson, learn
+from bcdse_opt.calibration.learning import WIDEST_GAIN, Lesson, learn
 from bcdse_opt.calibration.outcome import Calibration, check_calibration_folder
 from bcdse_opt.calibration.votes import Ballot, ballot, elected
 from bcdse_opt.calibration.workers import Workers
@@ -43,6 +43,7 @@ SAMPLE = 256  # snapshots: a longer history is gone through once, after these ha
 HELD_OUT, LEAST_TO_HOLD_OUT = 3, 12
 ENOUGH = 48  # snapshots
 STAYS = 0.9  # the share of the history in which a bank must be otherwise than recorded
+REFUTED = 10.0  # sigmas
 LANDMARKS = 100
 
 
@@ -97,9 +98,11 @@ def _calibrate(work: Workers) -> Calibration:
     learnt, sure, restless = _vote(work, history, learnt)
 
     sample, lasting, number = _sample(history), dict[str, float](), 0
+    cleared: set[str] = set()
     while True:
         number += 1
-        lesson, warnings = _one_pass(work, number, learnt, reference, sample, restless, lasting)
+        known = restless, lasting, cleared
+        lesson, warnings = _one_pass(work, number, learnt, reference, sample, *known)
         habits, solar = learn_habits(lesson.point.snapshot.structure, lesson.solved)
         metered = {name for name, habit in habits.items() if habit.spread is not None}
         learnt = replace(lesson.learnt, sunless=frozenset(metered - set(solar)))
@@ -202,7 +205,9 @@ def _one_pass(
     chosen: list[int],
     restless: set[str],
     lasting: dict[str, float],
+    cleared: set[str],
 ) -> tuple[Lesson, list[str]]:
+    """Meters are added to `cleared` when a gross gain in them is tried, and does not fit."""
     estimator = work.estimator(learnt, "trust")
     whole = estimator.preparer.unallocated(moment.table).structure.readings
     broken = tuple(whole.id[np.isin(whole.places, learnt.broken)])
@@ -224,7 +229,10 @@ def _one_pass(
     if not count:
         raise EstimationError("no snapshot of the history could be solved: try one with estimate")
     work.counter(f"learn from pass {number}", 0, 1)
-    lesson = learn(estimator, reference, solved, lasting)
+    lesson = learn(estimator, reference, solved, lasting, cleared)
+    while wrong := _refuted_gains(work, moment, broken, learnt, lesson.learnt) - cleared:
+        cleared |= wrong
+        lesson = learn(estimator, reference, solved, lasting, cleared)
 
     changes = [x for x in lesson.learnt.changes if x.element not in silent or x.part]
     warnings = []
@@ -237,6 +245,27 @@ def _one_pass(
                 f"{names[k]} switches and does not report: it is on in {share:.0%} of the history"
             )
     return replace(lesson, learnt=replace(lesson.learnt, changes=tuple(changes))), warnings
+
+
+def _refuted_gains(
+    work: Workers, moment: Moment, broken: tuple[str, ...], before: Learnt, after: Learnt
+) -> set[str]:
+    """The places whose new gross gains a solve does not bear out.
+
+    To first order, a gain can make up for a flow that a change of phase takes away altogether.
+    """
+    new = {
+        place
+        for place, bias in after.biases.items()
+        if abs(before.biases.get(place, Bias()).gain - 1) < WIDEST_GAIN < abs(bias.gain - 1)
+    }
+    if not new:
+        return new
+    estimator = work.estimator(after, "trust")
+    solution = solving.solve(estimator, solving.posed(estimator, moment, broken))
+    if solution is None:
+        return new
+    return new & set(solution.snapshot.structure.readings.places[abs(solution.residual) > REFUTED])
 
 
 def _voted(

@@ -24,7 +24,7 @@ from bcdse_opt.network.equations import build_equations
 from bcdse_opt.powerflow.newton import Flow, Newton
 from bcdse_opt.powerflow.tap_control import nominal_flow, settle
 
-# docs/powerflow.md describes each.
+# docs/simulation.md describes each.
 TROUBLES = (
     *("loads", "impedance", "conductor", "solar", "capacitor", "switch"),
     *("phase", "offload", "meter", "bias", "theft"),
