@@ -29,6 +29,7 @@ REFUTED = 9.0  # three sigmas
 MOST_SHIFTS = 200
 MOST_SWITCHINGS = 4
 ROUGH = 15.0  # on the objective: about the error in a linear account of switching
+ROUGH_SHARE = 0.05  # and further, of the misfit that other causes would explain
 
 Shifts = list[tuple[float, Floats]]  # each alternative's probability, and the state's change
 
@@ -185,6 +186,7 @@ def _switchings(
         [(-both[:, at] @ inverse_of(G[np.ix_(at, at)]) * both[:, at]).sum(axis=1) for at in places]
     )
     before, trials = pool.given({}).totals(chosen)[0], []
+    bar -= ROUGH_SHARE * min(before, 0)
     for k in np.unique(np.argsort(rises, axis=0)[:MOST_SWITCHINGS]).tolist():
         at = places[k]
         switched = pool.after(g[at], G[np.ix_(at, at)], across[at])
