@@ -14,8 +14,8 @@ from bcdse_opt.inference import statistics
 from bcdse_opt.inference.explanation import Explanation
 from bcdse_opt.inference.fitting import GROSS, Fit, applied
 from bcdse_opt.inference.search import Found, search
-from bcdse_opt.inference.uncertainty import variances
-from bcdse_opt.inference.whole_taps import TapEstimate
+from bcdse_opt.inference.uncertainty import by_taps, variances
+from bcdse_opt.inference.whole_taps import TapChooser, TapEstimate, integer_taps
 from bcdse_opt.measurements.readings import METER
 from bcdse_opt.problem.preparer import collapsed
 from bcdse_opt.problem.snapshot import Snapshot
@@ -105,27 +105,46 @@ def clipped(known: Fit) -> Fit:
 
 
 def within_bands(
-    backend: Backend, solution: Solution, covariance: Covariance, taps: TapEstimate
+    backend: Backend,
+    relaxed: Solution,
+    covariance: Covariance,
+    joint: bool,
+    choose: TapChooser | None,
 ) -> tuple[Solution, TapEstimate]:
-    """Set points made vague where the meters put the relay's voltage well inside its band.
+    """Whole taps, with set points made vague where the relay's voltage is well inside its band.
 
     A whole tap rests anywhere in the band, so its middle should not pull on what is well known.
     """
-    snapshot, count = released(solution, covariance, taps)
-    if not count or (freed := backend.solve(snapshot, solution)).failure:
-        return solution, taps
-    freed = replace(freed, degrees_of_freedom=freed.degrees_of_freedom - count)
-    return freed, replace(taps, history=taps.history + freed.history)
+    if choose is None:  # the bands are judged beforehand, which saves a solve
+        solution, taps = integer_taps(
+            backend, relaxed, covariance, joint, lambda x: released(relaxed, covariance, x)[0]
+        )
+    else:
+        solution, taps = choose(backend, relaxed, covariance, joint)
+    if not solution.failure and (choose or not len(taps.rounded)):
+        snapshot, count = released(solution, covariance, taps)
+        if count and not (freed := backend.solve(snapshot, solution)).failure:
+            solution, taps = freed, replace(taps, history=taps.history + freed.history)
+    rows = relaxed.snapshot.structure.relay_rows
+    vague = np.count_nonzero(solution.snapshot.sigma[rows] > relaxed.snapshot.sigma[rows])
+    return replace(solution, degrees_of_freedom=solution.degrees_of_freedom - int(vague)), taps
 
 
 def released(solution: Solution, covariance: Covariance, taps: TapEstimate) -> tuple[Snapshot, int]:
-    """The snapshot for `within_bands`, and how many set points it makes vague."""
+    """The snapshot for `within_bands`, and how many set points it makes vague.
+
+    If the solution's taps are not yet the whole ones, the rest of the way is taken as linear.
+    """
     snapshot, rows = solution.snapshot, solution.snapshot.structure.relay_rows
-    rows = rows[snapshot.used[rows] & (np.abs(solution.residual[rows]) < 1)]
-    if not len(rows):
+    if not len(rows := rows[snapshot.used[rows]]):
         return snapshot, 0
     forms = snapshot.structure.readings.quantities.take(rows).jacobian(solution.state)
-    rows = rows[np.sqrt(variances(forms, covariance, taps)) < KNOWN * snapshot.sigma[rows]]
+    way = (taps.position - solution.taps)[taps.rounded]
+    rise = by_taps(forms, covariance, taps)[1] @ way
+    inside = np.abs(solution.residual[rows] - rise / snapshot.sigma[rows]) < 1
+    rows = rows[
+        inside & (np.sqrt(variances(forms, covariance, taps)) < KNOWN * snapshot.sigma[rows])
+    ]
     sigma = snapshot.sigma.copy()
     sigma[rows] *= RELEASED
     return replace(snapshot, sigma=sigma), len(rows)

@@ -20,7 +20,7 @@ from bcdse_opt.inference import findings, observability, statistics, statuses, t
 from bcdse_opt.inference.explanation import Explanation
 from bcdse_opt.inference.fitting import fit
 from bcdse_opt.inference.search import Found, search
-from bcdse_opt.inference.whole_taps import TapChooser, TapEstimate, continuous_taps, integer_taps
+from bcdse_opt.inference.whole_taps import TapChooser, TapEstimate, continuous_taps
 from bcdse_opt.io.calibration_file import calibrated
 from bcdse_opt.measurements.table import MeterTable
 from bcdse_opt.network.network import Network
@@ -192,14 +192,14 @@ class Estimator:
 
         with self.stage("taps"):
             if options.taps == "integer" and covariance is not None:
-                solution, taps = (choose_taps or integer_taps)(
-                    backend, relaxed, covariance, options.rounding == "joint"
+                joint = options.rounding == "joint"
+                solution, taps = confirming.within_bands(
+                    backend, relaxed, covariance, joint, choose_taps
                 )
                 if solution.failure:
                     raise failure(
                         backend, solution, f"with whole tap positions, {solution.failure}"
                     )
-                solution, taps = confirming.within_bands(backend, solution, covariance, taps)
             else:
                 solution, taps = relaxed, continuous_taps(relaxed, covariance)
         found = replace(found, fit=replace(found.fit, solution=relaxed))

@@ -90,14 +90,20 @@ def _shown(circuit: Circuit, ports: Ints) -> tuple[Quantities, Ints]:
 
 def variances(forms: sparse.csr_array, covariance: Covariance, taps: TapEstimate) -> Floats:
     """With continuous taps, less what the integers settle, plus the doubt about those integers."""
-    variance = covariance.variances(forms)
-    if len(taps.rounded):
-        spread = covariance.tap_covariance[np.ix_(taps.rounded, taps.rounded)]
-        inverse = np.linalg.inv(spread + 1e-12 * np.eye(len(spread)))
-        with_taps = covariance.with_taps(forms, taps.rounded)
-        slope = with_taps @ inverse
-        variance = variance + ((slope @ taps.doubt - with_taps) * slope).sum(axis=1)
-    return variance.clip(0)
+    with_taps, slope = by_taps(forms, covariance, taps)
+    settled = ((with_taps - slope @ taps.doubt) * slope).sum(axis=1)
+    return (covariance.variances(forms) - settled).clip(0)
+
+
+def by_taps(
+    forms: sparse.csr_array, covariance: Covariance, taps: TapEstimate
+) -> tuple[Floats, Floats]:
+    """Each form's covariance with the taps that were rounded, and its change for a step of each."""
+    if not len(taps.rounded):
+        return np.zeros((forms.shape[0], 0)), np.zeros((forms.shape[0], 0))
+    spread = covariance.tap_covariance[np.ix_(taps.rounded, taps.rounded)]
+    with_taps = covariance.with_taps(forms, taps.rounded)
+    return with_taps, with_taps @ np.linalg.inv(spread + 1e-12 * np.eye(len(spread)))
 
 
 def probability_above(value: Floats, sigma: Floats, limit: Floats | float) -> Floats:

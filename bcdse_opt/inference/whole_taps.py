@@ -15,6 +15,7 @@ import numpy as np
 from bcdse_opt.arrays import Bools, Floats, Ints
 from bcdse_opt.backends.solution import Backend, Solution
 from bcdse_opt.network import topology
+from bcdse_opt.problem.snapshot import Snapshot
 from bcdse_opt.solvers.covariance import Covariance
 from bcdse_opt.solvers.iteration import Iteration
 
@@ -50,9 +51,16 @@ def continuous_taps(solution: Solution, covariance: Covariance | None) -> TapEst
 
 
 def integer_taps(
-    backend: Backend, solution: Solution, covariance: Covariance, joint: bool
+    backend: Backend,
+    solution: Solution,
+    covariance: Covariance,
+    joint: bool,
+    eased: Callable[[TapEstimate], Snapshot] | None = None,
 ) -> tuple[Solution, TapEstimate]:
-    """The solution at the most likely integers, or at the nearest ones if not `joint`."""
+    """The solution at the most likely integers, or at the nearest ones if not `joint`.
+
+    `eased` gives the snapshot to solve with those integers, which may have wider sigmas.
+    """
     relaxed = continuous_taps(solution, covariance)
     free = np.flatnonzero(np.isnan(solution.snapshot.fixed_taps) & ~np.isnan(relaxed.position))
     if not len(free):
@@ -87,37 +95,40 @@ def integer_taps(
     base = solution.objective - offset @ np.linalg.solve(spread, offset)
     predicted = base + sum(cost[0] for _, _, cost in clusters)
     least_squares = snapshot.structure.options.objective == "wls"
-    chosen: Solution | None = None
+    solved: list[tuple[bool, float, Solution, TapEstimate]] = []
     history: tuple[Iteration, ...] = ()
     for rise, positions in trials[:MOST_SOLVES]:
-        if chosen is not None and not chosen.failure:
+        if fits := [objective for failed, objective, *_ in solved if not failed]:
             # The quadratic model has held unless the solve costs more than the runner-up should.
             margin = 0.5 + 0.02 * abs(predicted - solution.objective)
-            if not (joint and least_squares) or chosen.objective < predicted + rise + margin:
+            if not (joint and least_squares) or min(fits) < predicted + rise + margin:
                 break
-        fixed = snapshot.fixed_taps.copy()
+        fixed, taps = snapshot.fixed_taps.copy(), _settled(relaxed, free, positions, clusters)
         fixed[free] = positions
-        trial = backend.solve(replace(snapshot, fixed_taps=fixed), solution)
+        posed = eased(taps) if eased else snapshot
+        trial = backend.solve(replace(posed, fixed_taps=fixed), solution)
         history += trial.history
-        if chosen is None or (bool(trial.failure), trial.objective) < (
-            bool(chosen.failure),
-            chosen.objective,
-        ):
-            chosen = trial
-    assert chosen is not None
+        wider = np.flatnonzero(posed.sigma > snapshot.sigma)
+        spared = trial.residual[wider] ** 2 @ ((posed.sigma / snapshot.sigma)[wider] ** 2 - 1)
+        solved.append((bool(trial.failure), trial.objective + float(spared), trial, taps))
+    *_, chosen, taps = min(solved, key=lambda x: x[:2])
+    return chosen, replace(taps, history=history)
 
+
+def _settled(
+    relaxed: TapEstimate, free: Ints, positions: Floats, clusters: list[tuple[Ints, Floats, Floats]]
+) -> TapEstimate:
+    """The `free` taps at these positions, with the doubt that each cluster's other choices cast."""
     position, probability = relaxed.position.copy(), relaxed.probability.copy()
-    position[free] = chosen.snapshot.fixed_taps[free] + 0.0  # no negative zero
-    doubt = np.zeros_like(spread)
+    position[free] = positions + 0.0  # no negative zero
+    doubt = np.zeros((len(free), len(free)))
     for members, choices, cost in clusters:
         weight = np.exp((cost[0] - cost) / 2)
         weight /= weight.sum()
-        error = choices - position[free[members]]
+        error = choices - positions[members]
         probability[free[members]] = (weight @ (error == 0)).clip(max=1)
         doubt[np.ix_(members, members)] = error.T @ (weight[:, None] * error)
-    return chosen, TapEstimate(
-        position, relaxed.continuous, relaxed.sigma, probability, free, doubt, history
-    )
+    return TapEstimate(position, relaxed.continuous, relaxed.sigma, probability, free, doubt)
 
 
 def candidates(centre: Floats, spread: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
