@@ -29,7 +29,7 @@ REFUTED = 9.0  # three sigmas
 MOST_SHIFTS = 200
 MOST_SWITCHINGS = 4
 ROUGH = 15.0  # on the objective: about the error in a linear account of switching
-ROUGH_SHARE = 0.05  # and further, of the misfit that other causes would explain
+ROUGH_SHARE = 0.05  # and further, of the misfit that the switching alone removes
 
 Shifts = list[tuple[float, Floats]]  # each alternative's probability, and the state's change
 
@@ -186,17 +186,18 @@ def _switchings(
         [(-both[:, at] @ inverse_of(G[np.ix_(at, at)]) * both[:, at]).sum(axis=1) for at in places]
     )
     before, trials = pool.given({}).totals(chosen)[0], []
-    bar -= ROUGH_SHARE * min(before, 0)
     for k in np.unique(np.argsort(rises, axis=0)[:MOST_SWITCHINGS]).tolist():
         at = places[k]
         switched = pool.after(g[at], G[np.ix_(at, at)], across[at])
         kept = add(switched, review(switched, chosen, allowed), allowed)
         rise = rises[k, 0] + switched.given({}).totals(kept)[0] - before
         # The one that alone removes most of the misfit is solved, whatever this account says.
-        if rise >= bar and rises[k, 0] == rises[:, 0].min() < -linear.objective / 2:
+        reach = bar - ROUGH_SHARE * min(rises[k, 0], 0)
+        if rise >= reach and rises[k, 0] == rises[:, 0].min() < -linear.objective / 2:
             rise, kept = -np.inf, {}
-        trials.append((rise, ways[k], kept))
-    return sorted((x for x in trials if x[0] < bar), key=lambda x: x[0])[:MOST_SWITCHINGS]
+        if rise < reach:
+            trials.append((rise, ways[k], kept))
+    return sorted(trials, key=lambda x: x[0])[:MOST_SWITCHINGS]
 
 
 def _operations(changes: tuple[Change, ...]) -> int:
