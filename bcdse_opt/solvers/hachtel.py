@@ -26,7 +26,8 @@ NEAR = 0.1  # per unit of voltage: an earlier solve's factor is tried no further
 REUSE = 0.25  # a factor is kept while each step is at most this share of the one before
 QUICK = 0.1  # steps that shrink faster than this gain nothing by being mixed
 STALE = 3e-3  # per unit: after a shorter way, a new factor would be no better than the old
-PATIENCE = 4  # mixed steps in a row that are not the shortest so far
+PATIENCE = 8  # mixed steps in a row that are not the shortest so far
+SWINGING = 6  # steps, after which a long one is no longer the fault of the start
 LOST = 15  # steps in a row that call for more than the longest move
 FINAL_BARRIER = 1e-10
 
@@ -120,8 +121,10 @@ class _Run:
         previous = shortest = way = np.inf
         self.factor, age, stalls, mixing = factor, 0, 0, False
         while self._may_go_on():
-            rhs, fresh = self._rhs(problem.variance), self.factor is None
-            if self.factor is not None:
+            # Wide swings are damped, and that needs a new factor at every step.
+            swinging = len(self.history) >= SWINGING and previous > STALE
+            rhs, fresh = self._rhs(problem.variance), self.factor is None or swinging
+            if self.factor is not None and not swinging:
                 size = self._size(step := self.factor.solve(rhs))
                 # The first two steps are ruled by the start's error, and say little of the factor.
                 if age == 0:

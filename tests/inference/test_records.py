@@ -178,3 +178,12 @@ def test_a_bank_under_a_control_may_be_off_on_a_clean_day(tmp_path):
     result = bo.estimate(records, meters, solver="hachtel")
     assert result.findings.note.tolist() == ["capacitor.bank off, perhaps by its control"]
     assert result.summary["trust"] == "good"
+
+
+def test_two_ties_that_no_meter_tells_apart_share_the_odds(tmp_path):
+    twin = "new line.twin bus1=s2 bus2=n2 switch=yes\nopen line.twin 2\n"
+    script = SCRIPT.replace("open line.tie", twin + "open line.tie")
+    meters = readings(oracle.solve(script, *MOVES["transfer"], *MOVES["phase"]))
+    found = bo.estimate(oracle.write(tmp_path, script), meters, solver="hachtel").findings
+    odds = found.set_index("element")["probability"]
+    assert list(odds[["line.tie", "line.twin"]]) == pytest.approx([0.5, 0.5], abs=0.01)
