@@ -18,7 +18,10 @@ LANES = 8  # right sides that are solved together, by vector instructions
 ZERO = (0.0,) * LANES
 CROWDED = 64  # entries in a column
 RUN = 8  # entries, from which vector instructions pay
-kernel = jit(fastmath={"contract", "reassoc", "nsz"}, error_model="numpy")
+# A kernel that another calls is optimised twice, and the cache holds only the second form. With
+# fast math the two would round differently, and a first run would not repeat to the digit.
+kernel = jit(fastmath=False, error_model="numpy")
+outer_kernel = jit(fastmath={"contract", "reassoc", "nsz"}, error_model="numpy")
 
 
 @kernel
@@ -284,7 +287,7 @@ def _eliminate(
     return count
 
 
-@kernel
+@jit(inline="always")
 def back_substitute(
     x: Floats, pairs: Ints, inverses: Floats, column_starts: Ints, below: Ints, l_values: Floats
 ) -> None:
@@ -297,7 +300,7 @@ def back_substitute(
         x[pairs[k, 1]] -= b
 
 
-@kernel
+@outer_kernel
 def solve(
     rhs: Floats,
     position: Ints,
@@ -400,7 +403,7 @@ def between(left: Any, right: Any, size: int, pivots: Any, result: Floats) -> No
                 _store(x, pairs[k, 1], ZERO)
 
 
-@kernel
+@outer_kernel
 def inverse_forms(
     form_starts: Ints,
     form_at: Ints,
